@@ -1,0 +1,120 @@
+// Process 1: mounts the disk, starts the agent, and becomes systemd when the host says so.
+#include "agent.h"
+#include <glob.h>
+#include <sys/reboot.h>
+#include <sys/resource.h>
+#include <sys/statfs.h>
+#include <sys/syscall.h>
+#include <sys/wait.h>
+
+#define EXT4_RESIZE _IOW('f', 16, uint64_t)
+#define ROOT_DISK "/dev/vda"
+
+_Noreturn void power_off(void) {
+    sync();
+    mount(NULL, "/", NULL, MS_REMOUNT | MS_RDONLY, NULL);
+    reboot(RB_POWER_OFF);
+    _exit(1);
+}
+
+_Noreturn void die(const char *what) {
+    dprintf(2, "vibebox-init: %s: %s\n", what, strerror(errno));
+    power_off();
+}
+
+int put_text(const char *path, const char *text) {
+    int fd = open(path, O_WRONLY | O_CLOEXEC);
+    if (fd < 0) return -1;
+    int result = write(fd, text, strlen(text)) < 0 ? -1 : 0;
+    close(fd);
+    return result;
+}
+
+static void mount_at(const char *type, const char *path, unsigned long flags, const char *options) {
+    mkdir(path, 0755);
+    if (mount(type, path, type, flags, options)) die(path);
+}
+
+// In alphabetical order, which suits their dependencies.
+static void load_modules(void) {
+    glob_t found;
+    if (glob("/*.ko", 0, NULL, &found)) return;
+    for (char **path = found.gl_pathv; *path; path++) {
+        int fd = open(*path, O_RDONLY | O_CLOEXEC);
+        if (fd < 0 || syscall(SYS_finit_module, fd, "", 0)) die(*path);
+        close(fd);
+    }
+}
+
+static void grow_to_fill_disk(void) {
+    int disk = open(ROOT_DISK, O_RDONLY | O_CLOEXEC), root = open("/", O_RDONLY | O_CLOEXEC);
+    uint64_t bytes;
+    struct statfs info;
+    if (!ioctl(disk, BLKGETSIZE64, &bytes) && !fstatfs(root, &info)) {
+        uint64_t blocks = bytes / info.f_bsize;
+        if (ioctl(root, EXT4_RESIZE, &blocks)) perror("vibebox-init: growing the disk");
+    }
+    close(disk);
+    close(root);
+}
+
+static void enter_disk(void) {
+    mount_at("devtmpfs", "/dev", MS_NOSUID, "mode=755");
+    load_modules();
+    mkdir("/disk", 0755);
+    // Unused inode tables stay unwritten: on a sparse disk they already read as zeros.
+    if (mount(ROOT_DISK, "/disk", "ext4", MS_NOATIME, "discard,noinit_itable")) die("cannot mount the sandbox's disk");
+    mkdir("/disk/dev", 0755);
+    if (mount("/dev", "/disk/dev", NULL, MS_MOVE, NULL) || chdir("/disk") || mount(".", "/", NULL, MS_MOVE, NULL) ||
+        chroot("."))
+        die("cannot enter the sandbox's disk");
+    grow_to_fill_disk();
+}
+
+static void prepare_system(void) {
+    unsigned long plain = MS_NOSUID | MS_NODEV;
+    mount_at("proc", "/proc", plain | MS_NOEXEC, NULL);
+    mount_at("sysfs", "/sys", plain | MS_NOEXEC, NULL);
+    mount_at("tmpfs", "/run", plain, "mode=755");
+    mount_at("tmpfs", "/dev/shm", plain, "mode=1777");
+    mount_at("devpts", "/dev/pts", MS_NOSUID | MS_NOEXEC, "gid=5,mode=620,ptmxmode=666");
+    const char *links[][2] = {{"/proc/self/fd", "/dev/fd"},
+                              {"/proc/self/fd/0", "/dev/stdin"},
+                              {"/proc/self/fd/1", "/dev/stdout"},
+                              {"/proc/self/fd/2", "/dev/stderr"}};
+    for (size_t i = 0; i < sizeof links / sizeof *links; i++)
+        if (symlink(links[i][0], links[i][1])) die(links[i][1]);
+    chmod("/dev/fuse", 0666);
+    if (sethostname("vibebox", 7)) die("hostname");
+    setrlimit(RLIMIT_NOFILE, &(struct rlimit){65536, 524288});
+    // Hand freed memory back in 128 KiB pieces; the default waits for whole 2 MiB ones.
+    put_text("/sys/module/page_reporting/parameters/page_reporting_order", "5");
+}
+
+int main(int argc, char **argv) {
+    (void)argc;
+    umask(022);
+    enter_disk();
+    prepare_system();
+
+    sigset_t signals;
+    sigemptyset(&signals);
+    sigaddset(&signals, SIGCHLD);
+    sigaddset(&signals, SIGUSR1);
+    sigprocmask(SIG_BLOCK, &signals, NULL);
+
+    pid_t agent = fork();
+    if (agent < 0) die("fork");
+    if (agent == 0) {
+        // systemd spares a process named with "@" at shutdown, so the link lasts until power-off.
+        argv[0][0] = '@';
+        serve();
+    }
+    for (;;) {
+        if (sigwaitinfo(&signals, NULL) == SIGUSR1) {
+            execl("/sbin/init", "/sbin/init", NULL);
+            perror("vibebox-init: systemd cannot start");
+        }
+        while (waitpid(-1, NULL, WNOHANG) > 0) continue;
+    }
+}

@@ -1,0 +1,193 @@
+// Small requests that need no process: the clock, files, mounts, sleep and power.
+// A handler returns its result, or NULL with errno set.
+#include "agent.h"
+#include <linux/random.h>
+#include <time.h>
+
+#define SYSTEMD_POWER_OFF (SIGRTMIN + 4)
+enum { SHUTDOWN_TICKS = 12 };
+
+static bool systemd_started;
+static int shutdown_ticks;
+
+static bool in_home(const char *path) { return !strncmp(path, USER_HOME "/", sizeof USER_HOME); }
+
+static void give_to_user(const char *path) {
+    if (in_home(path) && lchown(path, USER_ID, USER_ID)) perror(path);
+}
+
+static void make_folder(const char *path) {
+    if (!mkdir(path, 0755)) give_to_user(path);
+}
+
+static void make_parents(char *path) {
+    for (char *slash = path; (slash = strchr(slash + 1, '/'));) {
+        *slash = 0;
+        make_folder(path);
+        *slash = '/';
+    }
+}
+
+// Returns up to 4 MiB of a regular file, or NULL.
+static char *read_text(const char *path) {
+    int fd = open(path, O_RDONLY | O_NONBLOCK | O_CLOEXEC);
+    if (fd < 0) return NULL;
+    struct stat info;
+    char *text = !fstat(fd, &info) && S_ISREG(info.st_mode) && info.st_size < 4 << 20 ? calloc(info.st_size + 1, 1) : NULL;
+    if (text && read(fd, text, info.st_size) < 0) text[0] = 0;
+    close(fd);
+    return text;
+}
+
+static bool write_all(const char *path, int flags, mode_t mode, const char *text) {
+    int fd = open(path, O_WRONLY | O_CREAT | O_NONBLOCK | O_CLOEXEC | flags, mode);
+    if (fd < 0) return false;
+    errno = ENOSPC;
+    bool whole = write(fd, text, strlen(text)) == (ssize_t)strlen(text);
+    close(fd);
+    return whole;
+}
+
+// PATH MODE TEXT
+static const char *write_file(char **args) {
+    char *old = read_text(args[0]), temporary[4200];
+    const char *result = !old ? "created" : strcmp(old, args[2]) ? "changed" : NULL;
+    free(old);
+    if (!result) return "same";
+    make_parents(args[0]);
+    snprintf(temporary, sizeof temporary, "%s.vibebox~", args[0]);
+    if (!write_all(temporary, O_TRUNC, strtol(args[1], NULL, 8), args[2]) || rename(temporary, args[0])) return NULL;
+    give_to_user(args[0]);
+    return result;
+}
+
+// PATH MODE TEXT, for a file that is the user's to change afterwards.
+static const char *seed_file(char **args) { return access(args[0], F_OK) ? write_file(args) : "same"; }
+
+// PATH TEXT
+static const char *append_once(char **args) {
+    char *old = read_text(args[0]);
+    bool present = old && strstr(old, args[1]);
+    free(old);
+    return present ? "same" : write_all(args[0], O_APPEND, 0644, args[1]) ? "changed" : NULL;
+}
+
+// PATH TARGET; an empty target removes the link.
+static const char *make_link(char **args) {
+    char old[4096] = "", temporary[4200];
+    if (readlink(args[0], old, sizeof old - 1) > 0 && !strcmp(old, args[1])) return "same";
+    if (!args[1][0]) return unlink(args[0]) ? "same" : "changed";
+    make_parents(args[0]);
+    snprintf(temporary, sizeof temporary, "%s.vibebox~", args[0]);
+    unlink(temporary);
+    return symlink(args[1], temporary) || rename(temporary, args[0]) ? NULL : "changed";
+}
+
+// TAG PATH
+static const char *mount_share(char **args) {
+    make_parents(args[1]);
+    make_folder(args[1]);
+    return mount(args[0], args[1], "virtiofs", MS_NOSUID | MS_NODEV, NULL) ? NULL : "";
+}
+
+// SOURCE PATH
+static const char *bind_share(char **args) {
+    struct stat info;
+    if (stat(args[0], &info)) return NULL;
+    make_parents(args[1]);
+    if (S_ISDIR(info.st_mode)) make_folder(args[1]);
+    else if (access(args[1], F_OK)) write_all(args[1], 0, 0644, "");
+    return mount(args[0], args[1], NULL, MS_BIND, NULL) ? NULL : "";
+}
+
+// SOURCE PATH, where the source is a folder of the user's on the guest's own disk.
+static const char *bind_local(char **args) {
+    make_parents(args[0]);
+    if (!mkdir(args[0], 0755) && chown(args[0], USER_ID, USER_ID)) return NULL;
+    return bind_share(args);
+}
+
+// PATH
+static const char *check_path(char **args) {
+    struct stat info;
+    return stat(args[0], &info) ? NULL : "";
+}
+
+// MILLISECONDS
+static const char *set_clock(char **args) {
+    long long now = atoll(args[0]);
+    return clock_settime(CLOCK_REALTIME, &(struct timespec){now / 1000, now % 1000 * 1000000}) ? NULL : "";
+}
+
+// SEED, as 64 hexadecimal digits.
+static const char *wake(char **args) {
+    struct {
+        int bits, length;
+        char bytes[64];
+    } seed = {256, 64, ""};
+    memcpy(seed.bytes, args[0], strnlen(args[0], sizeof seed.bytes));
+    int fd = open("/dev/urandom", O_WRONLY | O_CLOEXEC);
+    bool seeded = !ioctl(fd, RNDADDENTROPY, &seed) && !ioctl(fd, RNDRESEEDCRNG);
+    close(fd);
+    asleep = false;
+    net_listen();
+    return seeded ? "" : NULL;
+}
+
+static const char *go_to_sleep(char **args) {
+    (void)args;
+    asleep = true;
+    net_listen();
+    channels_abort();
+    for (int tick = 0; tick < 2; tick++) exec_tick();
+    sync();
+    return "";
+}
+
+static const char *start_systemd(char **args) {
+    (void)args;
+    if (!systemd_started) kill(1, SIGUSR1);
+    systemd_started = true;
+    return "";
+}
+
+static const char *shut_down(char **args) {
+    go_to_sleep(args);
+    if (!systemd_started || access("/run/systemd/private", F_OK)) power_off();
+    shutdown_ticks = SHUTDOWN_TICKS;
+    kill(1, SYSTEMD_POWER_OFF);
+    return "";
+}
+
+void control_tick(void) {
+    if (shutdown_ticks && !--shutdown_ticks) power_off();
+}
+
+static const struct {
+    const char *name;
+    int arguments;
+    const char *(*handle)(char **);
+} requests[] = {
+    {"write", 3, write_file},
+    {"seed", 3, seed_file},
+    {"append", 2, append_once},
+    {"link", 2, make_link},
+    {"mount", 2, mount_share},
+    {"bind", 2, bind_share},
+    {"local", 2, bind_local},
+    {"check", 1, check_path},
+    {"clock", 1, set_clock},
+    {"wake", 1, wake},
+    {"systemd", 0, start_systemd},
+    {"sleep", 0, go_to_sleep},
+    {"poweroff", 0, shut_down},
+};
+
+void control_request(uint32_t id, char **fields, int count) {
+    const char *result = NULL;
+    errno = EINVAL;
+    for (size_t i = 0; i < sizeof requests / sizeof *requests; i++)
+        if (!strcmp(fields[0], requests[i].name) && count - 1 == requests[i].arguments) result = requests[i].handle(fields + 1);
+    if (result) send_text(CLOSE, id, "ok\t%s", result);
+    else send_text(CLOSE, id, "error\t%s", strerror(errno));
+}

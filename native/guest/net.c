@@ -1,0 +1,132 @@
+// Carries the guest's TCP and DNS to the host, and the host's connections to the guest's servers.
+#include "agent.h"
+#include <arpa/inet.h>
+#include <linux/inet_diag.h>
+#include <linux/netlink.h>
+#include <linux/sock_diag.h>
+#include <netinet/tcp.h>
+
+enum { SOCKET_FLAGS = SOCK_NONBLOCK | SOCK_CLOEXEC, GATEWAY_PORT = 1, DNS_PORT = 53, MAX_BACKLOG = 4 << 20 };
+
+typedef union {
+    struct sockaddr any;
+    struct sockaddr_in v4;
+    struct sockaddr_in6 v6;
+} Address;
+
+static Watch gateway, dns_streams, dns_datagrams;
+static int diagnostics;
+static uint32_t last_id;
+static char reported[16384];
+
+static Address address_of(const char *text, int port) {
+    Address address = {.v6 = {.sin6_family = AF_INET6, .sin6_port = htons(port)}};
+    if (inet_pton(AF_INET, text, &address.v4.sin_addr) == 1) address.v4.sin_family = AF_INET;
+    else inet_pton(AF_INET6, text, &address.v6.sin6_addr);
+    return address;
+}
+
+static void enable(int fd, int level, int option) { setsockopt(fd, level, option, &(int){1}, sizeof(int)); }
+
+static Channel *carry(uint32_t id, int fd) {
+    int twin = fcntl(fd, F_DUPFD_CLOEXEC, 0);
+    enable(fd, IPPROTO_TCP, TCP_NODELAY);
+    Channel *channel = channel_new(id, fd, twin, -1);
+    channel->socket = true;
+    return channel;
+}
+
+static void on_connection(Watch *watch) {
+    int fd = accept4(watch->fd, NULL, NULL, SOCKET_FLAGS);
+    if (fd < 0) return;
+    Address to;
+    char text[INET6_ADDRSTRLEN];
+    getsockname(fd, &to.any, &(socklen_t){sizeof to});
+    inet_ntop(to.any.sa_family, to.any.sa_family == AF_INET ? (void *)&to.v4.sin_addr : &to.v6.sin6_addr, text, sizeof text);
+    send_text(OPEN, last_id += 2, "connect\t%s\t%d", text, ntohs(to.v4.sin_port));
+    channel_update(carry(last_id, fd));
+}
+
+// A query travels behind its sender's address, which the host returns with the answer.
+static void on_query(Watch *watch) {
+    struct {
+        struct sockaddr_in sender;
+        char packet[4096];
+    } query;
+    ssize_t got = recvfrom(watch->fd, query.packet, sizeof query.packet, 0, (void *)&query.sender, &(socklen_t){sizeof query.sender});
+    if (got > 0 && link_backlog() < MAX_BACKLOG) send_frame(DATAGRAM, 0, &query, sizeof query.sender + got);
+}
+
+void net_answer(const char *payload, uint32_t length) {
+    struct sockaddr_in sender;
+    if (length < sizeof sender) return;
+    memcpy(&sender, payload, sizeof sender);
+    sendto(dns_datagrams.fd, payload + sizeof sender, length - sizeof sender, 0, (void *)&sender, sizeof sender);
+}
+
+void net_dial(uint32_t id, char **fields, int count) {
+    if (count != 2) return send_text(CLOSE, id, "error\t%s", strerror(EINVAL));
+    Address to = address_of(fields[0], atoi(fields[1]));
+    int fd = socket(to.any.sa_family, SOCK_STREAM | SOCKET_FLAGS, 0);
+    if (fd < 0 || (connect(fd, &to.any, sizeof to) && errno != EINPROGRESS)) {
+        send_text(CLOSE, id, "error\t%s", strerror(errno));
+        close(fd);
+        return;
+    }
+    Channel *channel = carry(id, fd);
+    channel->dialing = true;
+    channel_update(channel);
+}
+
+static int bound(int type, const char *text, int port) {
+    Address address = address_of(text, port);
+    int fd = socket(address.any.sa_family, type | SOCKET_FLAGS, 0);
+    enable(fd, SOL_SOCKET, SO_REUSEADDR);
+    enable(fd, SOL_IP, IP_TRANSPARENT);
+    if (bind(fd, &address.any, sizeof address) || (type == SOCK_STREAM && listen(fd, 4096))) die("listen");
+    return fd;
+}
+
+void net_start(void) {
+    gateway = (Watch){.fd = bound(SOCK_STREAM, "::", GATEWAY_PORT), .ready = on_connection};
+    route_everything_to(gateway.fd);
+    dns_streams = (Watch){.fd = bound(SOCK_STREAM, GUEST_IPV4, DNS_PORT), .ready = on_connection};
+    dns_datagrams = (Watch){.fd = bound(SOCK_DGRAM, GUEST_IPV4, DNS_PORT), .ready = on_query};
+    diagnostics = socket(AF_NETLINK, SOCK_DGRAM | SOCK_CLOEXEC, NETLINK_SOCK_DIAG);
+}
+
+// Follows `asleep`: connections made during sleep wait in the kernel's queue.
+void net_listen(void) {
+    uint32_t events = asleep ? 0 : EPOLLIN;
+    watch_for(&gateway, events);
+    watch_for(&dns_streams, events);
+    watch_for(&dns_datagrams, events);
+    reported[0] = 0;
+}
+
+static size_t list_listeners(int family, char *list, size_t length) {
+    struct {
+        struct nlmsghdr header;
+        struct inet_diag_req_v2 body;
+    } request = {{sizeof request, SOCK_DIAG_BY_FAMILY, NLM_F_REQUEST | NLM_F_DUMP, 0, 0},
+                 {.sdiag_family = family, .sdiag_protocol = IPPROTO_TCP, .idiag_states = 1 << TCP_LISTEN}};
+    if (send(diagnostics, &request, sizeof request, 0) < 0) return length;
+    static struct nlmsghdr replies[2048];
+    for (ssize_t got; (got = recv(diagnostics, replies, sizeof replies, 0)) > 0;) {
+        for (struct nlmsghdr *reply = replies; NLMSG_OK(reply, got); reply = NLMSG_NEXT(reply, got)) {
+            if (reply->nlmsg_type != SOCK_DIAG_BY_FAMILY) return length;
+            struct inet_diag_sockid *id = &((struct inet_diag_msg *)NLMSG_DATA(reply))->id;
+            char text[INET6_ADDRSTRLEN];
+            int port = ntohs(id->idiag_sport);
+            if (port == GATEWAY_PORT || port == DNS_PORT || length + 64 > sizeof reported) continue;
+            length += sprintf(list + length, "\t%s %d", inet_ntop(family, id->idiag_src, text, sizeof text), port);
+        }
+    }
+    return length;
+}
+
+void net_tick(void) {
+    static char list[sizeof reported];
+    list_listeners(AF_INET6, list, list_listeners(AF_INET, list, sprintf(list, "ports")));
+    if (strcmp(list, reported)) send_text(MESSAGE, 0, "%s", strcpy(reported, list));
+}

@@ -1,0 +1,14 @@
+#!/bin/sh
+cat <<'TEXT'
+You are in a vibebox: a Linux VM that sees your project, what vibebox.toml lists, and nothing else.
+
+  :exit, Ctrl-D   leave; the VM is suspended soon after its last terminal closes
+  :help           show this
+  sudo COMMAND    run as root, with no password; what you install stays until `vibebox reset`
+
+Servers that you start here appear on the host's localhost. On the host:
+
+  vibebox explain          what this sandbox can see and reach
+  vibebox logs --network   each connection, and why one was refused
+  vibebox diff, undo       see and take back what changed in the project
+TEXT

@@ -1,0 +1,13 @@
+#!/bin/sh
+# `npm test`: set up, then run the suite. Arguments go to vitest.
+set -eu
+cd "$(dirname "$0")/.."
+sh scripts/prepare.sh build-essential python3 openssh-client rsync procps zsh fish
+
+# node-pty, which only the tests use, has no build for Linux. Node's own headers spare a download.
+if ! node -e 'require("node-pty")' 2>/dev/null; then
+    prefix=$(node -p 'path.resolve(fs.realpathSync(process.execPath), "../..")')
+    [ ! -e "$prefix/include/node/node.h" ] || export npm_config_nodedir="$prefix"
+    (cd node_modules/node-pty && npm run install >/dev/null)
+fi
+exec sh scripts/unprivileged.sh node node_modules/vitest/vitest.mjs run "$@"

@@ -1,0 +1,30 @@
+#!/bin/sh
+# Runs a command at the top of the checkout, never as root: users are not root, so tests must not be.
+# Root's run goes to the account vibebox-test, on a copy, since root's checkout may be out of its reach.
+set -eu
+cd "$(dirname "$0")/.."
+[ "$(id -u)" = 0 ] || exec "$@"
+
+account=vibebox-test
+if ! id "$account" >/dev/null 2>&1; then
+    echo "vibebox setup: adding the account $account, so that nothing here runs as root" >&2
+    useradd --no-create-home --home-dir /nonexistent --shell /usr/sbin/nologin "$account"
+fi
+[ ! -e /dev/kvm ] || usermod --append --groups "$(stat -c %G /dev/kvm)" "$account"
+
+work=$(mktemp -d /var/tmp/vibebox-test.XXXXXX)
+trap 'rm -rf "$work"' EXIT
+trap 'exit 130' INT TERM
+mkdir "$work/home" "$work/checkout"
+tar -c --exclude=./.git --exclude=./.vibebox . | tar -x -C "$work/checkout"
+as_account() { setpriv --reuid "$account" --regid "$account" --init-groups "$@"; }
+if ! as_account "$(command -v node)" --version >/dev/null 2>&1; then
+    cp -a "$(dirname "$(dirname "$(readlink -f "$(command -v node)")")")" "$work/node"
+    PATH=$work/node/bin:$PATH
+fi
+registry=$(npm config get registry)
+chown -R "$account:" "$work"
+cd "$work/checkout"
+# npm passes root's own folders on in these.
+for name in $(env | sed -n 's/^\(npm_[A-Za-z0-9_]*\|NPM_CONFIG_[A-Z_]*\|XDG_[A-Z_]*\)=.*/\1/p'); do unset "$name"; done
+as_account env HOME="$work/home" USER="$account" LOGNAME="$account" npm_config_registry="$registry" "$@"

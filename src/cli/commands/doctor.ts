@@ -1,0 +1,23 @@
+import type { Command } from "commander";
+import { printable } from "../../support/text.ts";
+import { print, styled } from "../output.ts";
+import type { Context } from "../program.ts";
+
+const LABELS = { ok: ["ok", 32], warning: ["warn", 33], failed: ["FAIL", 31] } as const;
+
+export function register(program: Command, context: Context): void {
+  program
+    .command("doctor")
+    .description("check the host, and name the command that mends each failure")
+    .action(async () => {
+      const checks = await (require("../../sdk/doctor.js") as typeof import("../../sdk/doctor.ts")).diagnose();
+      for (const { name, status, detail, fix } of checks) {
+        const [label, colour] = LABELS[status];
+        process.stdout.write(
+          `${styled(label.padEnd(4), colour, process.stdout)}  ${printable(`${name}: ${detail}`)}\n`,
+        );
+        if (fix) print(`        ${fix}`);
+      }
+      context.exitWith(checks.some(({ status }) => status === "failed") ? 1 : 0);
+    });
+}

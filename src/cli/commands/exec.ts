@@ -1,0 +1,15 @@
+import type { Command } from "commander";
+import { enter, VIBEBOX_FAILED } from "../enter.ts";
+import type { Context } from "../program.ts";
+
+export function register(program: Command, context: Context): void {
+  program
+    .command("exec")
+    .description("run one command in the sandbox, in the twin of the current folder")
+    .argument("<command...>", "the command and its arguments, passed exactly")
+    .passThroughOptions()
+    .action(async (args: string[]) => {
+      context.failure.code = VIBEBOX_FAILED;
+      context.exitWith(await enter(args, context.config()));
+    });
+}

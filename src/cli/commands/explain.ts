@@ -1,0 +1,109 @@
+import type { Command } from "commander";
+import type { Explanation } from "../../sdk/explain.ts";
+import { formatBytes } from "../../support/text.ts";
+import { columns, print, printJson } from "../output.ts";
+import type { Context } from "../program.ts";
+
+const section = (title: string, rows: string[][]): string[] => (rows.length ? ["", title, ...columns(rows, "  ")] : []);
+
+function lines({
+  project,
+  resources,
+  mounts,
+  masks,
+  network,
+  secrets,
+  environment,
+  storage,
+  changes,
+  unapproved,
+  limits,
+}: Explanation): string[] {
+  const by = ({ enforcedBy }: { enforcedBy: string }): string =>
+    enforcedBy === "host" ? "enforced by the host" : "enforced in the guest only";
+  const listed = (name: string, entries: unknown[]): string[][] => (entries.length ? [[name, entries.join(", ")]] : []);
+  return [
+    `${project.name}: ${project.directory} (${project.state})`,
+    ...section(
+      "Needs approval (run `vibebox allow`)",
+      unapproved.map((line) => [line]),
+    ),
+    ...section(
+      "Mounts",
+      mounts.map((mount) => [
+        mount.host,
+        `-> ${mount.guest}`,
+        mount.guarded ? `${mount.mode}, guarded` : mount.mode,
+        by(mount),
+      ]),
+    ),
+    ...section(
+      "Masks",
+      masks.map((mask) => [mask.path, mask.rule, by(mask)]),
+    ),
+    ...section(`Network (${by(network)})`, [
+      ["mode", network.mode],
+      ...listed("allow", network.allow),
+      ...listed("deny", network.deny),
+      ["refused", "the host's loopback, private ranges and metadata addresses, unless a range in allow names them"],
+      ...listed("host ports", network.hostPorts),
+      [
+        "ports",
+        network.ports === "auto"
+          ? "auto"
+          : network.ports.map(({ host, guest }) => `${host}:${guest}`).join(", ") || "none",
+      ],
+      ...listed(
+        "published",
+        network.published.map(({ host, guest }) => `localhost:${host} -> ${guest}`),
+      ),
+    ]),
+    ...section(
+      "Secrets (the guest holds a placeholder)",
+      secrets.map(({ name, hosts }) => [name, `-> ${hosts.join(", ")}`]),
+    ),
+    ...section("Guest", [
+      ["resources", `${resources.cpuCount} CPUs, ${resources.ramMb} MB of memory, ${resources.diskGb} GB of disk`],
+      ...listed("tools", environment.tools),
+      ...listed("packages", environment.packages),
+      ...listed("setup", environment.setup ? [environment.setup] : []),
+      ...listed("host variables", environment.passed),
+      ...listed("on its own disk", environment.local),
+    ]),
+    ...section("Storage", [
+      ...listed("instance", storage.instance ? [storage.instance] : []),
+      ["disk", formatBytes(storage.diskBytes)],
+      [
+        "saved memory",
+        `${formatBytes(storage.savedMemoryBytes)} (all projects together keep at most ${formatBytes(storage.savedMemoryBudgetBytes)})`,
+      ],
+      ["cache", storage.cache],
+    ]),
+    ...section(
+      "Changed while the sandbox ran, and the host may run them",
+      changes.filter(({ agent }) => !agent).map(({ change, path, time }) => [change, path, time]),
+    ),
+    ...section(
+      "New in an agent's folder, and kept from the host",
+      changes.filter(({ agent }) => agent).map(({ path, time }) => [path, time]),
+    ),
+    ...section(
+      "Not promised",
+      limits.map((line) => [line]),
+    ),
+  ];
+}
+
+export function register(program: Command, context: Context): void {
+  program
+    .command("explain")
+    .description("show what the sandbox can see and reach, and who enforces each rule; boots nothing")
+    .option("--json", "print JSON")
+    .action(async ({ json }: { json?: boolean }) => {
+      const explanation = await (require("../../sdk/explain.js") as typeof import("../../sdk/explain.ts")).explain(
+        context.project(),
+      );
+      if (json) printJson(explanation);
+      else print(...lines(explanation));
+    });
+}

@@ -1,0 +1,23 @@
+import type { Command } from "commander";
+import { purgeCache } from "../../sdk/sessions.ts";
+import { cacheFolder } from "../../store/paths.ts";
+import { namesIn } from "../../support/files.ts";
+import { formatBytes } from "../../support/text.ts";
+import { confirm } from "../confirm.ts";
+import { print, say } from "../output.ts";
+import type { Context } from "../program.ts";
+
+export function register(program: Command, _context: Context): void {
+  program
+    .command("purge-cache")
+    .description("delete the base image, the runtime and the shared tools; every sandbox keeps its data")
+    .option("-y, --yes", "do not ask")
+    .action(async ({ yes }: { yes?: boolean }) => {
+      if (!namesIn(cacheFolder()).length) return say("the cache is empty");
+      say(
+        `purge-cache stops idle sandboxes, and deletes ${cacheFolder()}: the base image, the runtime and the shared tools`,
+      );
+      await confirm("Delete it?", yes);
+      print(`Freed ${formatBytes(await purgeCache())}.`);
+    });
+}

@@ -1,0 +1,54 @@
+// All that vibebox itself prints. stdout carries results alone; everything else goes to stderr.
+import type { Listener } from "../supervisor/client.ts";
+import { toReport } from "../support/errors.ts";
+import { printable, printableJson } from "../support/text.ts";
+
+let lineEnd = "\n";
+
+/** A raw terminal does not return the carriage by itself. */
+export function setRawLines(raw: boolean): void {
+  lineEnd = raw && process.stderr.isTTY ? "\r\n" : "\n";
+}
+
+export function styled(text: string, code: 1 | 2 | 31 | 32 | 33, stream: NodeJS.WriteStream): string {
+  return stream.isTTY && !process.env.NO_COLOR && process.env.TERM !== "dumb" ? `\x1b[${code}m${text}\x1b[0m` : text;
+}
+
+export function say(line: string, details: readonly string[] = []): void {
+  const lines = [
+    `${styled("vibebox:", 2, process.stderr)} ${printable(line)}`,
+    ...details.map((detail) => `  ${printable(detail)}`),
+  ];
+  process.stderr.write(lines.join(lineEnd) + lineEnd);
+}
+
+export function print(...lines: string[]): void {
+  process.stdout.write(lines.map((line) => `${printable(line)}\n`).join(""));
+}
+
+export function printJson(value: unknown, indent = 2): void {
+  process.stdout.write(`${printableJson(value, indent)}\n`);
+}
+
+/** With VIBEBOX_DEBUG set, one step of the timeline. */
+export function mark(step: string): void {
+  if (process.env.VIBEBOX_DEBUG) say(`${(process.uptime() * 1000).toFixed(0).padStart(6)} ms  ${step}`);
+}
+
+export const announce: Listener = (kind, line) =>
+  kind === "mark" || (kind === "progress" && process.env.VIBEBOX_DEBUG) ? mark(line) : say(line);
+
+export function sayError(error: unknown): void {
+  const { message, hint, details = [] } = toReport(error);
+  say(message, [...details.map((detail) => `  ${detail}`), ...(hint ? [hint] : [])]);
+}
+
+/** Rows as lines, with their columns lined up. */
+export function columns(rows: string[][], indent = ""): string[] {
+  const cells = rows.map((row) => row.map(printable));
+  const widths: number[] = [];
+  for (const row of cells)
+    for (const [at, cell] of row.slice(0, -1).entries())
+      widths[at] = Math.max(widths[at] ?? 0, Math.min(cell.length, 60));
+  return cells.map((row) => (indent + row.map((cell, at) => cell.padEnd(widths[at] ?? 0)).join("  ")).trimEnd());
+}

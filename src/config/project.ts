@@ -1,0 +1,74 @@
+// Finds the project and its config file. On the path of every entry, so it only looks upward.
+import fs from "node:fs";
+import os from "node:os";
+import path from "node:path";
+import { cacheFolder, runtimeFolder, stateFolder } from "../store/paths.ts";
+import { encode } from "../support/bytes.ts";
+import { unlessMissing, VibeboxError } from "../support/errors.ts";
+import { entryAt, realPath } from "../support/files.ts";
+import { isWithin, upward } from "../support/paths.ts";
+
+export const CONFIG_NAME = "vibebox.toml";
+
+export interface Project {
+  directory: string;
+  /** As named: it may be a symlink, and the default one may not exist yet. */
+  configPath: string;
+  /** Where in the project the command was given; "" at its top. */
+  folder: string;
+}
+
+/** A path with the symlinks of its existing part resolved. */
+export const resolved = (file: string): string =>
+  unlessMissing(() => realPath(file)) ?? path.join(resolved(path.dirname(file)), path.basename(file));
+
+/** The folders that no guest may see. */
+export const ownFolders = (): string[] => [stateFolder(), cacheFolder(), runtimeFolder()].map(resolved);
+
+function topOf(start: string, home: string): string {
+  for (const folder of upward(start)) {
+    // A dotfiles repository in the home folder does not make everything under it one project.
+    if (isWithin(folder, home)) break;
+    // In a folder that all can write, such as /tmp, a stranger may have left either name.
+    if (folder !== start && (fs.statSync(encode(folder)).mode & 0o1002) === 0o1002) break;
+    if (entryAt(path.join(folder, CONFIG_NAME)) || entryAt(path.join(folder, ".git"))) return folder;
+  }
+  return start;
+}
+
+export function findProject(from: string, configOption?: string): Project {
+  const start = unlessMissing(() => realPath(from));
+  if (!start)
+    throw new VibeboxError("project_refused", `the folder ${from === "." ? "that you are in" : from} does not exist`);
+  const home = resolved(os.homedir());
+  const directory = topOf(start, home);
+  if (isWithin(directory, home)) {
+    const what = directory === home ? "is your home folder" : "holds your home folder";
+    throw new VibeboxError(
+      "project_refused",
+      `${directory} ${what}, which a sandbox must not see`,
+      "Run vibebox in a project's folder.",
+    );
+  }
+  if (ownFolders().some((own) => isWithin(own, directory))) {
+    throw new VibeboxError(
+      "project_refused",
+      `${directory} is one of vibebox's own folders`,
+      "Run vibebox in a project's folder.",
+    );
+  }
+  const named = configOption ? path.resolve(start, configOption) : undefined;
+  const configPath = named
+    ? path.join(resolved(path.dirname(named)), path.basename(named))
+    : path.join(directory, CONFIG_NAME);
+  if (named && !entryAt(configPath))
+    throw new VibeboxError("config_invalid", `the config file ${named} does not exist`);
+  if (!isWithin(directory, resolved(configPath))) {
+    throw new VibeboxError(
+      "config_invalid",
+      `the config file ${resolved(configPath)} is outside the project`,
+      `Keep it inside ${directory}.`,
+    );
+  }
+  return { directory, configPath, folder: path.relative(directory, start) };
+}

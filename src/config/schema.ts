@@ -1,0 +1,155 @@
+// Every key of vibebox.toml: its type, its default and its meaning.
+import path from "node:path";
+import { z } from "zod";
+import { isPreset, PRESETS } from "../network/presets.ts";
+import { parseRule } from "../network/rules.ts";
+import { MAX_WILDCARDS, wildcardsIn } from "../plan/hide.ts";
+import { quote } from "../support/text.ts";
+import { type Problem, parseMount } from "./mounts.ts";
+
+export const DEFAULT_TOOLS = ["uv", "node", "codex", "claude"];
+export const DEFAULT_MOUNTS = ["~/.codex:~/.codex:read-write", "~/.claude:~/.claude:read-write"];
+
+const MAX_ENTRIES = 1000;
+const VARIABLE = /^[A-Za-z_][A-Za-z0-9_]*$/;
+
+const whole = (least: number, most: number): z.ZodNumber => {
+  const error = `must be a whole number from ${least} to ${most}`;
+  return z.number({ error }).int({ error }).min(least, { error }).max(most, { error });
+};
+
+const oneOf = <const Values extends readonly [string, ...string[]]>(...values: Values) =>
+  z.enum(values, { error: `must be ${values.map(quote).join(" or ")}` });
+
+const list = <Item extends z.ZodType>(item: Item): z.ZodArray<Item> =>
+  z
+    .array(item, { error: "must be a list, in square brackets" })
+    .max(MAX_ENTRIES, { error: `has more than ${MAX_ENTRIES} entries` });
+
+const table = <Shape extends z.ZodRawShape>(shape: Shape) => z.strictObject(shape, { error: "must be a table" });
+
+/** A string that `check` finds no problem with. */
+const text = (check: (value: string) => Problem | false = () => false): z.ZodString =>
+  z.string({ error: "must be a string, in quotes" }).superRefine((value, context) => {
+    const found = value.includes("\0") ? { problem: "holds a zero byte", hint: "Remove it." } : check(value);
+    if (found)
+      context.addIssue({ code: "custom", message: `${quote(value)} ${found.problem}`, params: { hint: found.hint } });
+  });
+
+const mount = text((value) => {
+  const parsed = parseMount(value);
+  return "problem" in parsed && parsed;
+});
+
+function outsideProject(value: string): Problem | false {
+  const bad =
+    !value || /^(~(\/|$)|!)/.test(value) || value.split("/").includes("..") || /^\.?\/?$/.test(path.normalize(value));
+  return (
+    (bad || value.length > 1000) && {
+      problem: "is not a path inside the project",
+      hint: 'Write it from the project\'s top, without "..", "~" or "!".',
+    }
+  );
+}
+
+const hidden = text(
+  (value) =>
+    outsideProject(value) ||
+    (wildcardsIn(value) > MAX_WILDCARDS && {
+      problem: `has more than ${MAX_WILDCARDS} wildcards`,
+      hint: "Split it in two.",
+    }),
+);
+
+const destination = text((value) => {
+  if (value.startsWith("@"))
+    return (
+      !isPreset(value) && { problem: "is not a preset", hint: `The presets are ${Object.keys(PRESETS).join(", ")}.` }
+    );
+  return (
+    !parseRule(value) && {
+      problem: "is not a destination",
+      hint: 'Write "example.com", "*.example.com", "example.com:443", "10.0.0.0/8" or "@npm".',
+    }
+  );
+});
+
+const secretHost = text((value) => {
+  const named = isPreset(value) || (parseRule(value)?.kind ?? "range") !== "range";
+  return (
+    !named && {
+      problem: "is not a host name",
+      hint: 'Write a name that a certificate can prove, such as "api.github.com".',
+    }
+  );
+});
+
+const port = whole(1, 65535);
+const isPortPair = (value: string): boolean =>
+  /^\d+(:\d+)?$/.test(value) && value.split(":").every((part) => port.safeParse(Number(part)).success);
+const PORTS = { error: 'must be "auto", or a list such as [3000, "8080:80"] of ports from 1 to 65535' };
+
+const matching = (pattern: RegExp, problem: string, hint: string): z.ZodString =>
+  text((value) => !pattern.test(value) && { problem, hint });
+
+export const configSchema = table({
+  box: table({
+    cpu_count: whole(1, 128).default(2).describe("Processors in the guest."),
+    ram_mb: whole(256, 1 << 20)
+      .default(2048)
+      .describe("The guest's memory, in MiB."),
+    disk_gb: whole(2, 16000).default(5).describe("The guest's disk, in GiB. It can grow, and never shrinks."),
+    mounts: list(mount)
+      .default(DEFAULT_MOUNTS)
+      .describe('Host paths to share, each "host:guest[:read-only|read-write]".'),
+    git: oneOf("hidden", "read-only", "private").default("hidden").describe("What the guest sees of the repository."),
+    hide: list(hidden).default([]).describe("Project paths or globs that the guest cannot read."),
+    local: list(text(outsideProject)).optional().describe("Project folders kept on the guest's disk."),
+    env: list(matching(/^[A-Za-z_]\w*(=|$)/, "is not a variable", 'Write "NAME" or "NAME=value".'))
+      .default([])
+      .describe('"NAME" passes a host variable in; "NAME=value" sets one.'),
+    tools: list(matching(/^\w[\w@:./+-]*$/, "is not a tool", 'Write a name that mise knows, such as "go@1.24".'))
+      .default(DEFAULT_TOOLS)
+      .describe("Tools on the guest's PATH."),
+    packages: list(
+      matching(
+        /^[a-z0-9][a-z0-9+.-]+(:[a-z0-9]+)?(=[\w.+:~-]+)?$/,
+        "is not a package",
+        'Write a Debian package\'s name, such as "jq".',
+      ),
+    )
+      .default([])
+      .describe("Debian packages, installed once and again when the list changes."),
+    setup: text().default("").describe("A shell command, run in the project once and again when it changes."),
+  }).prefault({}),
+  supervisor: table({
+    auto_shutdown_ms: whole(0, Number.MAX_SAFE_INTEGER)
+      .default(20000)
+      .describe("How long the VM stays up after its last client leaves."),
+  }).prefault({}),
+  network: table({
+    mode: oneOf("open", "allowlist", "off")
+      .default("open")
+      .describe("The public internet, only what `allow` lists, or nothing."),
+    allow: list(destination).default([]).describe("Names, ranges and presets that the guest may reach."),
+    deny: list(destination).default([]).describe("Names, ranges and presets that it may not. Deny wins."),
+    host_ports: list(port).default([]).describe("Host loopback ports that the guest reaches at host.vibebox.internal."),
+    ports: z
+      .union([z.literal("auto"), list(z.union([port, z.string().refine(isPortPair, PORTS)], PORTS))], PORTS)
+      .default("auto")
+      .describe('Guest ports to publish on the host\'s loopback: "auto", or ports and "host:guest" pairs.'),
+  }).prefault({}),
+  secrets: z
+    .record(z.string().regex(VARIABLE), list(secretHost), {
+      error: (issue) => (issue.code === "invalid_key" ? "is not a variable's name" : "must be a table"),
+    })
+    .default({})
+    .describe("For each host variable, the hosts that may receive it. The guest gets a placeholder."),
+  jobs: table({
+    max_parallel: whole(1, 256)
+      .optional()
+      .describe("Jobs that run at once. The default follows the host's cores and memory."),
+  }).prefault({}),
+});
+
+export type Config = z.infer<typeof configSchema>;

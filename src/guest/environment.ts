@@ -1,0 +1,63 @@
+// The variables of a command in the guest. Nothing of the host's gets in unless it is named here or in box.env.
+import { GUEST_HOME } from "../config/mounts.ts";
+import type { Plan } from "../plan/plan.ts";
+
+/** Made anew at each boot, from this release. */
+export const RUN = "/run/vibebox";
+export const EXTRA_CERTIFICATES = `${RUN}/certificates.pem`;
+export const CERTIFICATE_BUNDLE = "/etc/ssl/certs/ca-certificates.crt";
+
+export const SYSTEM_PATH = `${RUN}/bin:/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin`;
+export const USER_PATH = `${GUEST_HOME}/.local/share/mise/shims:${GUEST_HOME}/.local/bin:${SYSTEM_PATH}`;
+
+const TERMINAL_VARIABLES = ["COLORTERM", "COLORFGBG", "TERM_PROGRAM", "TERM_PROGRAM_VERSION"];
+
+const pick = (env: NodeJS.ProcessEnv, names: readonly string[]): Record<string, string> =>
+  Object.fromEntries(
+    Object.entries(env).flatMap(([name, value]) =>
+      names.includes(name) && value !== undefined ? [[name, value]] : [],
+    ),
+  );
+
+/** Programs that bring their own list of authorities are pointed at the guest's. */
+const TRUST = {
+  NODE_EXTRA_CA_CERTS: EXTRA_CERTIFICATES,
+  CODEX_CA_CERTIFICATE: EXTRA_CERTIFICATES,
+  SSL_CERT_FILE: CERTIFICATE_BUNDLE,
+  REQUESTS_CA_BUNDLE: CERTIFICATE_BUNDLE,
+};
+
+export interface Surroundings {
+  plan: Plan;
+  hostEnv: NodeJS.ProcessEnv;
+  placeholders: Record<string, string>;
+  hasCertificates: boolean;
+  /** The terminal type, for a command with a terminal. */
+  term?: string;
+}
+
+export function guestEnvironment({
+  plan,
+  hostEnv,
+  placeholders,
+  hasCertificates,
+  term,
+}: Surroundings): Record<string, string> {
+  return {
+    PATH: USER_PATH,
+    LANG: "C.UTF-8",
+    VIBEBOX: "1",
+    // The shared tools are read-only, and `vibebox tools update` refreshes them.
+    DISABLE_AUTOUPDATER: "1",
+    // SQLite's locks do not hold on a share.
+    CODEX_SQLITE_HOME: `${GUEST_HOME}/.local/state/codex`,
+    NPM_CONFIG_GLOBALCONFIG: `${RUN}/npmrc`,
+    MISE_TRUSTED_CONFIG_PATHS: GUEST_HOME,
+    ...(hasCertificates && TRUST),
+    ...(term && { TERM: term, ...pick(hostEnv, TERMINAL_VARIABLES) }),
+    ...pick(hostEnv, hostEnv.TZ?.includes("/etc/") ? ["NO_COLOR"] : ["NO_COLOR", "TZ"]),
+    ...pick(hostEnv, plan.env.passed),
+    ...plan.env.set,
+    ...placeholders,
+  };
+}

@@ -1,0 +1,88 @@
+// The guest's agent, as seen from the host. All that it says is untrusted.
+import type { Duplex } from "node:stream";
+import { type Channel, LOST } from "../link/channel.ts";
+import { MAX_DATA } from "../link/frames.ts";
+import { Link } from "../link/link.ts";
+import { VibeboxError } from "../support/errors.ts";
+import { quote, Tail } from "../support/text.ts";
+import { deferred } from "../support/time.ts";
+
+export interface TerminalSize {
+  columns: number;
+  rows: number;
+}
+
+export interface Command {
+  /** Empty for a login shell. */
+  args: readonly string[];
+  folder: string;
+  env: Record<string, string>;
+  root?: boolean;
+  terminal?: TerminalSize;
+}
+
+export interface Outcome {
+  code: number;
+  /** The last lines of both outputs. */
+  lines: string[];
+}
+
+const failure = (what: string, [outcome, cause = ""]: string[]): VibeboxError =>
+  outcome === LOST
+    ? new VibeboxError("sandbox_lost", "the guest went away")
+    : new VibeboxError("guest_failed", `the guest could not ${what}: ${cause.slice(0, 200)}`);
+
+/** The exit code in the status of a command's channel. */
+export function exitCodeOf(status: string[]): number {
+  if (status[0] !== "ok" || !/^\d{1,3}$/.test(status[1] ?? "")) throw failure("run the command", status);
+  return Number(status[1]) & 255;
+}
+
+export class Guest {
+  readonly link: Link;
+  onPorts: (listeners: string[]) => void = () => {};
+  private readonly greeting = deferred();
+
+  constructor(stream: Duplex) {
+    this.link = new Link(stream, "caller", MAX_DATA);
+    this.link.onMessage = ([kind, ...rest]) => {
+      if (kind === "hello") this.greeting.resolve();
+      if (kind === "ports") this.onPorts(rest);
+    };
+  }
+
+  /** Settles when a freshly booted agent first speaks. */
+  get booted(): Promise<void> {
+    return this.greeting.promise;
+  }
+
+  /** One of the requests in native/guest/control.c. */
+  async request(...fields: string[]): Promise<string> {
+    const status = await this.link.open(fields).closed;
+    if (status[0] === "ok") return status[1] ?? "";
+    const [kind = "", first, second] = fields;
+    const subject = kind === "bind" ? second : first;
+    throw failure(subject?.startsWith("/") ? `${kind} ${quote(subject)}` : kind, status);
+  }
+
+  exec({ args, folder, env, root, terminal }: Command): Channel {
+    const variables = Object.entries(env).map(([name, value]) => `${name}=${value}`);
+    const numbers = [terminal?.columns ?? 0, terminal?.rows ?? 0, variables.length].map(String);
+    const channel = this.link.open(["exec", root ? "root" : "user", folder, ...numbers, ...variables, ...args]);
+    channel.widen();
+    return channel;
+  }
+
+  /** Runs a command with no input. */
+  async run(command: Command, onOutput?: (bytes: Buffer) => void): Promise<Outcome> {
+    const tail = new Tail();
+    const channel = this.exec(command);
+    channel.onData = (_stream, bytes, done) => {
+      tail.add(bytes);
+      onOutput?.(bytes);
+      done();
+    };
+    channel.end();
+    return { code: exitCodeOf(await channel.closed), lines: tail.lines(30) };
+  }
+}

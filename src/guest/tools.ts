@@ -1,0 +1,94 @@
+// Puts the shared tools on the guest's PATH, fetching the missing ones beside the boot. None of it blocks the shell.
+import { type ChildProcess, spawn } from "node:child_process";
+import os from "node:os";
+import path from "node:path";
+import { cached } from "../image/cache.ts";
+import { COMMANDS, sharedTools, type ToolName, toolRecipe } from "../image/tools.ts";
+import { GUEST_TOOLS, type Reporter } from "../machine/driver.ts";
+import { instanceFolder } from "../store/paths.ts";
+import { readRecordIfWhole, writeRecord } from "../store/records.ts";
+import { errorMessage, VibeboxError } from "../support/errors.ts";
+import { outputOf } from "../support/processes.ts";
+import { RUN } from "./environment.ts";
+import type { Guest } from "./guest.ts";
+import { attempt } from "./provision.ts";
+
+const RETRY_MS = 15 * 60_000;
+
+export class Tools {
+  private readonly names: ToolName[];
+  private readonly report: Reporter;
+  private readonly warnedFile: string;
+  private readonly warned: string[];
+  private readonly fetching = new Map<ToolName, ChildProcess>();
+  private readonly timer = setInterval(() => this.fetchMissing(), RETRY_MS).unref();
+  private guest: Guest | undefined;
+  private closed = false;
+
+  constructor(id: string, tools: readonly string[], report: Reporter) {
+    this.names = sharedTools(tools);
+    this.report = report;
+    this.warnedFile = path.join(instanceFolder(id), "warned.json");
+    this.warned = readRecordIfWhole<{ tools: string[] }>(this.warnedFile, { tools: "object" })?.tools ?? [];
+  }
+
+  /** With `firstTriesOnly`, a tool that failed before is left for later, off the path to the prompt. */
+  fetchMissing(firstTriesOnly = false): void {
+    for (const name of this.names) {
+      const skipped = this.closed || this.fetching.has(name) || (firstTriesOnly && this.warned.includes(name));
+      if (!skipped && !cached(toolRecipe(name))) void this.fetch(name);
+    }
+    void this.link();
+  }
+
+  /** Also takes up tools that were updated since. */
+  async link(guest: Guest | undefined = this.guest): Promise<void> {
+    this.guest = guest;
+    const requests = this.names.flatMap((name) => {
+      const entry = cached(toolRecipe(name));
+      const standIn = this.fetching.has(name) ? `${RUN}/wait-for-tool.sh` : "";
+      return COMMANDS[name].map((command) => [
+        "link",
+        `${RUN}/bin/${command}`,
+        entry ? `${GUEST_TOOLS}/${path.basename(entry)}/bin/${command}` : standIn,
+      ]);
+    });
+    if (guest) await attempt(guest, requests);
+  }
+
+  close(): void {
+    this.closed = true;
+    clearInterval(this.timer);
+    for (const child of this.fetching.values()) child.stdin?.destroy();
+  }
+
+  private async fetch(name: ToolName): Promise<void> {
+    const program = path.join(__dirname, "../image/fetch-tool.js");
+    const child = spawn(process.execPath, [program, name], { cwd: "/", detached: true });
+    this.fetching.set(name, child);
+    try {
+      if (child.pid) os.setPriority(child.pid, 10);
+      await outputOf(child, "download_failed", name);
+      this.report.mark(`fetched ${name}`);
+    } catch (error) {
+      if (!this.closed) this.warn(name, (error instanceof VibeboxError && error.details.at(-1)) || errorMessage(error));
+    }
+    this.fetching.delete(name);
+    await this.link();
+  }
+
+  private warn(name: ToolName, cause: string): void {
+    const line = `could not fetch ${name} (${cause}); it will be tried again later`;
+    if (this.warned.includes(name)) {
+      this.report.mark(line);
+      return;
+    }
+    this.report.notice(line);
+    this.warned.push(name);
+    try {
+      writeRecord(this.warnedFile, { tools: this.warned });
+    } catch {
+      // On a full disk the warning comes once more.
+    }
+  }
+}

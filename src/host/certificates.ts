@@ -1,0 +1,62 @@
+// The certificate authorities that the host trusts beyond the public ones, as a company's network needs.
+import { spawn } from "node:child_process";
+import fs from "node:fs";
+import path from "node:path";
+import tls from "node:tls";
+import { ending, run } from "../support/processes.ts";
+
+const ADDED = [
+  "/usr/local/share/ca-certificates",
+  "/etc/pki/ca-trust/source/anchors",
+  "/etc/ca-certificates/trust-source/anchors",
+];
+const PUBLIC = "/usr/share/ca-certificates/mozilla";
+
+/** Only the certificates of a text, so that a key in the same file stays behind. */
+const bodiesIn = (text: string): string[] =>
+  [...text.matchAll(/-----BEGIN CERTIFICATE-----([\s\w+/=]+)-----END CERTIFICATE-----/g)].map(([, body = ""]) =>
+    body.replace(/\s/g, ""),
+  );
+
+function bodiesAt(file: string): string[] {
+  try {
+    if (!fs.statSync(file).isDirectory()) return bodiesIn(fs.readFileSync(file, "latin1"));
+    return fs
+      .readdirSync(file)
+      .sort()
+      .flatMap((name) => bodiesAt(path.join(file, name)));
+  } catch {
+    return [];
+  }
+}
+
+/** On a Mac: the system keychain's certificates that the system itself trusts for TLS. */
+async function keychainBodies(): Promise<string[]> {
+  const all = await run("host_unready", "security", [
+    "find-certificate",
+    "-a",
+    "-p",
+    "/Library/Keychains/System.keychain",
+  ]).catch(() => "");
+  const verdicts = bodiesIn(all).map((body) => {
+    const child = spawn("security", ["verify-cert", "-q", "-l", "-L", "-c", "/dev/stdin"], {
+      stdio: ["pipe", "ignore", "ignore"],
+    });
+    child.stdin.on("error", () => {}).end(toPem(body));
+    return ending(child).then(({ ok }) => (ok ? [body] : []));
+  });
+  return (await Promise.all(verdicts)).flat();
+}
+
+const toPem = (body: string): string =>
+  `-----BEGIN CERTIFICATE-----\n${body.replace(/.{1,64}/g, "$&\n")}-----END CERTIFICATE-----\n`;
+
+export async function extraCertificates(env: NodeJS.ProcessEnv = process.env): Promise<string[]> {
+  const named = [env.NODE_EXTRA_CA_CERTS, env.SSL_CERT_FILE].flatMap((file) => file || []);
+  const found = [
+    ...[...ADDED, ...named].flatMap(bodiesAt),
+    ...(process.platform === "darwin" ? await keychainBodies() : []),
+  ];
+  const common = new Set(found.length ? [...bodiesIn(tls.rootCertificates.join("\n")), ...bodiesAt(PUBLIC)] : []);
+  return [...new Set(found)].filter((body) => !common.has(body)).map(toPem);
+}

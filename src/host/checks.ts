@@ -1,0 +1,126 @@
+// What vibebox needs from the host, each with the command that mends it. Nothing here changes the host.
+import fs from "node:fs";
+import os from "node:os";
+import path from "node:path";
+import { errorMessage, unlessMissing, VibeboxError } from "../support/errors.ts";
+import { PACKAGE_ROOT } from "../support/files.ts";
+import { run } from "../support/processes.ts";
+
+export interface Check {
+  name: string;
+  status: "ok" | "warning" | "failed";
+  detail: string;
+  fix?: string;
+}
+
+/** Running a sandbox needs less than building the image does. */
+export type Need = "run" | "build";
+
+const readText = (file: string): string => unlessMissing(() => fs.readFileSync(file, "utf8")) ?? "";
+
+const shellWord = (text: string): string => (/^[\w./@:+-]+$/.test(text) ? text : `'${text.replaceAll("'", "'\\''")}'`);
+
+const SETUP = `sh ${shellWord(path.join(PACKAGE_ROOT, "provisioning/host/setup.sh"))}`;
+
+export const verdict = (name: string, ok: boolean, good: string, bad: string, fix?: string): Check =>
+  ok ? { name, status: "ok", detail: good } : { name, status: "failed", detail: bad, fix };
+
+function program(name: string, debianPackage: string): Check {
+  const found = (process.env.PATH ?? "")
+    .split(":")
+    .map((folder) => path.join(folder, name))
+    .find((file) => fs.existsSync(file));
+  return verdict(name, found !== undefined, found ?? "", "not installed", `sudo apt-get install ${debianPackage}`);
+}
+
+function kernel(): Check {
+  const [major = 0, minor = 0] = os.release().split(".").map(Number);
+  const detail = `Linux ${os.release()}`;
+  return verdict(
+    "kernel",
+    major > 5 || (major === 5 && minor >= 12),
+    detail,
+    `${detail} is older than 5.12`,
+    "upgrade the kernel",
+  );
+}
+
+async function namespaces(): Promise<Check> {
+  const name = "user namespaces";
+  try {
+    // The share jail mounts masks from inside, which AppArmor can forbid while allowing bubblewrap itself.
+    const jail = [
+      "--unshare-all",
+      "--unshare-user",
+      "--uid",
+      "0",
+      "--cap-add",
+      "ALL",
+      "--ro-bind",
+      "/",
+      "/",
+      "--proc",
+      "/proc",
+    ];
+    await run("host_unready", "bwrap", [...jail, "mount", "-n", "-t", "tmpfs", "none", "/tmp"]);
+    return { name, status: "ok", detail: "bubblewrap can make a jail" };
+  } catch (error) {
+    const cause = (error instanceof VibeboxError && error.details.at(0)) || errorMessage(error);
+    const appArmor = readText("/proc/sys/kernel/apparmor_restrict_unprivileged_userns").trim() === "1";
+    const fix = appArmor
+      ? `${SETUP}   # adds an AppArmor profile`
+      : "sudo sysctl user.max_user_namespaces=15000 kernel.unprivileged_userns_clone=1";
+    return { name, status: "failed", detail: cause, fix };
+  }
+}
+
+function subordinateIds(): Check {
+  const { username, uid } = os.userInfo();
+  const listed = (file: string): boolean =>
+    readText(file)
+      .split("\n")
+      .some((line) => line.startsWith(`${username}:`) || line.startsWith(`${uid}:`));
+  const ok = uid === 0 || (listed("/etc/subuid") && listed("/etc/subgid"));
+  return verdict("subordinate ids", ok, "present", `${username} has none in /etc/subuid and /etc/subgid`, SETUP);
+}
+
+function keyring(): Check {
+  const ok = ["gpg", "pgp"].some((ending) => fs.existsSync(`/usr/share/keyrings/debian-archive-keyring.${ending}`));
+  return verdict("Debian's keys", ok, "present", "not installed", "sudo apt-get install debian-archive-keyring");
+}
+
+export async function hostChecks(need: Need): Promise<Check[]> {
+  if (process.platform !== "linux") {
+    return [
+      { name: "system", status: "failed", detail: `this release runs on Linux only, and this is ${process.platform}` },
+    ];
+  }
+  const bubblewrap = program("bwrap", "bubblewrap");
+  const running = [
+    kernel(),
+    program("flock", "util-linux"),
+    bubblewrap,
+    ...(bubblewrap.status === "ok" ? [await namespaces()] : []),
+  ];
+  if (need === "run") return running;
+  return [
+    ...running,
+    program("mmdebstrap", "mmdebstrap"),
+    program("newuidmap", "uidmap"),
+    program("setpriv", "util-linux"),
+    subordinateIds(),
+    keyring(),
+  ];
+}
+
+export async function requireHost(need: Need): Promise<void> {
+  const failed = (await hostChecks(need)).filter((check) => check.status === "failed");
+  if (!failed.length) return;
+  const details = failed.map(({ name, detail, fix }) => `${name}: ${detail}${fix ? `; run: ${fix}` : ""}`);
+  throw new VibeboxError(
+    "host_unready",
+    "this host is not set up for vibebox",
+    `To mend all of it at once: ${SETUP}`,
+    details,
+  );
+}

@@ -1,0 +1,39 @@
+import { type ChildProcess, spawn } from "node:child_process";
+import path from "node:path";
+import type { Writable } from "node:stream";
+import { joinFields } from "../support/bytes.ts";
+import type { ErrorCode } from "../support/errors.ts";
+import { outputOf } from "../support/processes.ts";
+
+export interface Jail {
+  runtime: string;
+  /** More bubblewrap options: the files that this program needs. */
+  options: string[];
+  command: string[];
+  stdin?: "pipe";
+  /** Descriptors from 3 on. */
+  descriptors?: ("pipe" | number)[];
+}
+
+/** Starts a program of the pinned runtime with no network and none of the host's files. It dies with this process. */
+export function spawnJailed({ runtime, options, command, stdin, descriptors = [] }: Jail): ChildProcess {
+  const optionsFd = 3 + descriptors.length;
+  const child = spawn("bwrap", ["--args", String(optionsFd), "--", ...command], {
+    cwd: "/",
+    env: { PATH: process.env.PATH },
+    stdio: [stdin ?? "ignore", "pipe", "pipe", ...descriptors, "pipe"],
+  });
+  const usrLinks = ["bin", "sbin", "lib", "lib64"].flatMap((name) => ["--symlink", `usr/${name}`, `/${name}`]);
+  const common = [
+    ...["--unshare-all", "--unshare-user", "--die-with-parent", "--new-session", "--as-pid-1", "--cap-drop", "ALL"],
+    ...["--setenv", "PATH", "/usr/bin:/usr/sbin", "--setenv", "LC_ALL", "C.UTF-8"],
+    ...["--ro-bind", path.join(runtime, "usr"), "/usr", "--ro-bind", path.join(runtime, "etc"), "/etc", ...usrLinks],
+    ...["--dev-bind", "/dev/null", "/dev/null", "--dev-bind", "/dev/urandom", "/dev/urandom", "--dir", "/tmp"],
+  ];
+  // Through a pipe, paths keep their exact bytes and have no length limit.
+  (child.stdio[optionsFd] as Writable | undefined)?.on("error", () => {}).end(joinFields([...common, ...options]));
+  return child;
+}
+
+export const runJailed = (code: ErrorCode, jail: Jail): Promise<string> =>
+  outputOf(spawnJailed(jail), code, jail.command[0] ?? "bwrap");

@@ -1,0 +1,86 @@
+// Joins channels to Node's streams and to each other, keeping back-pressure end to end.
+import type { Socket } from "node:net";
+import { Duplex, type Readable } from "node:stream";
+import type { Channel } from "./channel.ts";
+import { Frame } from "./frames.ts";
+
+/** Sends all of a stream, then its end. */
+export function feed(source: Readable, channel: Channel): void {
+  source.on("data", (chunk: Buffer) => {
+    source.pause();
+    channel.write(Frame.data, chunk, () => channel.isOpen && source.resume());
+  });
+  source.on("end", () => channel.end());
+  source.resume();
+}
+
+/** Carries a connection over a channel. Half-closes pass through, and a failure on one side resets the other. */
+export function splice(channel: Channel, socket: Duplex): void {
+  let endsSeen = 0;
+  const sawEnd = (): void => {
+    if (++endsSeen === 2) channel.close("ok");
+  };
+  channel.onData = (_stream, bytes, done) => socket.write(bytes, () => done());
+  channel.onEnd = () => {
+    socket.end();
+    sawEnd();
+  };
+  feed(socket, channel);
+  socket.on("end", sawEnd);
+  socket.on("error", () => {});
+  socket.on("close", () => endsSeen < 2 && channel.close("error", "reset"));
+  void channel.closed.then(([outcome]) => {
+    // A graceful close may leave bytes to deliver, but cannot keep the socket for ever.
+    if (outcome !== "ok") reset(socket);
+    else if (!socket.destroyed) {
+      const timer = setTimeout(() => socket.destroy(), 30_000).unref();
+      socket.on("close", () => clearTimeout(timer)).end(() => socket.destroy());
+    }
+  });
+}
+
+function reset(socket: Duplex): void {
+  const tcp = socket as Partial<Socket>;
+  if (tcp.remoteAddress && !socket.destroyed && !socket.writableEnded) tcp.resetAndDestroy?.();
+  else socket.destroy();
+}
+
+/** A channel as a stream. It holds what arrives until someone reads, which the channel's credit bounds. */
+export function asStream(channel: Channel): Duplex {
+  let held: (() => void)[] = [];
+  let ended = false;
+  const stream = new Duplex({
+    read: () => {
+      const ready = held;
+      held = [];
+      for (const done of ready) done();
+    },
+    write: (chunk: Buffer, _encoding, done) => channel.write(Frame.data, chunk, done),
+    final: (done) => {
+      channel.end();
+      done();
+    },
+    destroy: (error, done) => {
+      if (!error && stream.writableFinished) channel.close("ok");
+      else channel.close("error", "reset");
+      done(error);
+    },
+  });
+  channel.onData = (_stream, bytes, done) => {
+    if (stream.push(bytes)) done();
+    else held.push(done);
+  };
+  channel.onEnd = () => {
+    ended = true;
+    stream.push(null);
+  };
+  stream.on("error", () => {});
+  void channel.closed.then(([outcome]) => (outcome === "ok" && ended ? undefined : stream.destroy()));
+  return stream;
+}
+
+/** Passes data and its end from one channel to another. */
+export function forward(from: Channel, to: Channel): void {
+  from.onData = (stream, bytes, done) => to.write(stream, bytes, done);
+  from.onEnd = () => to.end();
+}

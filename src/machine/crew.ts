@@ -1,0 +1,71 @@
+import type { ChildProcess } from "node:child_process";
+import { errorMessage, VibeboxError } from "../support/errors.ts";
+import { ending } from "../support/processes.ts";
+import { Tail } from "../support/text.ts";
+import { deferred } from "../support/time.ts";
+import type { Reporter } from "./driver.ts";
+
+const BLAME_MS = 200;
+
+/** The processes of one machine. When one ends, all do. */
+export class Crew {
+  private readonly members = new Set<ChildProcess>();
+  private readonly finished = deferred<VibeboxError | undefined>();
+  private readonly report: Reporter;
+  private failure: VibeboxError | undefined;
+  private killed = false;
+
+  constructor(report: Reporter) {
+    this.report = report;
+  }
+
+  /** Gives the first failure, if there was one before `kill`. */
+  get ended(): Promise<VibeboxError | undefined> {
+    return this.finished.promise;
+  }
+
+  add(name: string, child: ChildProcess): ChildProcess {
+    const output = new Tail();
+    child.stderr?.on("data", (chunk: Buffer) => output.add(chunk));
+    child.stdin?.on("error", () => {});
+    this.members.add(child);
+    if (this.killed) child.kill("SIGKILL");
+    void ending(child)
+      .catch((error: unknown) => ({ ok: false, how: `could not start: ${errorMessage(error)}` }))
+      .then(({ ok, how }) => {
+        this.members.delete(child);
+        if (!this.killed) this.report.mark(`${name} ${how}`);
+        if (!ok && !this.killed)
+          this.failure ??= new VibeboxError(
+            "sandbox_lost",
+            `${name} ${how.replace("exited with code 137", "was killed")}`,
+            undefined,
+            output.lines(),
+          );
+        // A helper that quits because the hypervisor died must not be seen to end first.
+        if (this.failure || !this.members.size) void this.kill();
+        else setTimeout(() => void this.kill(), BLAME_MS).unref();
+      });
+    return child;
+  }
+
+  /** Waits for `work`, and fails with the real cause if the machine ends first. */
+  async alongside<T>(work: Promise<T>): Promise<T> {
+    const end = this.ended.then((failure) =>
+      Promise.reject(failure ?? new VibeboxError("sandbox_lost", "the VM ended")),
+    );
+    return Promise.race([work, end]);
+  }
+
+  async kill(cause?: VibeboxError): Promise<void> {
+    if (!this.killed) this.failure ??= cause;
+    this.killed = true;
+    for (const child of this.members) {
+      child.kill("SIGKILL");
+      // The end of a process is seen once its pipes are read to their end.
+      for (const stream of child.stdio) if (stream && "resume" in stream) stream.resume();
+    }
+    if (!this.members.size) this.finished.resolve(this.failure);
+    await this.ended;
+  }
+}

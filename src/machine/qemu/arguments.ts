@@ -1,0 +1,58 @@
+// QEMU's command line. Every path in it is a fixed name inside the jail, so no user's text is ever parsed as an option.
+import type { Architecture } from "../../image/architecture.ts";
+import { KERNEL_OPTIONS } from "../initramfs.ts";
+
+/** The descriptors that QEMU inherits. */
+export const FD = { link: 3, monitor: 4, console: 5 } as const;
+
+export interface Hardware {
+  architecture: Architecture["gnu"];
+  kvm: boolean;
+  cpuCount: number;
+  ramMb: number;
+  /** Tags of virtiofs shares, each served at /sockets/TAG/socket. */
+  shares: string[];
+}
+
+export function machineOptions({ architecture, kvm }: Pick<Hardware, "architecture" | "kvm">): string[] {
+  const intel = architecture === "x86_64";
+  const board = intel ? "pc,smm=off,usb=off,vmport=off,hpet=off,i8042=off" : "virt,gic-version=max";
+  // Emulated wide vectors and pointer signing are slower than the plain code that programs fall back to.
+  const emulated = intel ? "max,la57=off" : "max,pauth-impdef=on,sve=off,sme=off";
+  return [
+    ...["-nodefaults", "-no-user-config", "-display", "none", "-no-reboot", "-machine", `${board},memory-backend=ram`],
+    ...(kvm ? ["-accel", "kvm", "-cpu", "host"] : ["-accel", "tcg,thread=multi,tb-size=128", "-cpu", emulated]),
+  ];
+}
+
+export function qemuCommand(hardware: Hardware): string[] {
+  const drive = {
+    driver: "qcow2",
+    "node-name": "disk",
+    discard: "unmap",
+    file: { driver: "file", filename: "/machine/disk.qcow2", discard: "unmap" },
+    // Named here, so that nothing in the disk's own header chooses a file or a format.
+    backing: {
+      driver: "raw",
+      "read-only": true,
+      file: { driver: "file", filename: "/machine/base.raw", locking: "off" },
+    },
+  };
+  return [
+    `qemu-system-${hardware.architecture}`,
+    ...machineOptions(hardware),
+    ...["-sandbox", "on,obsolete=deny,elevateprivileges=deny,spawn=deny,resourcecontrol=deny"],
+    ...["-smp", String(hardware.cpuCount), "-m", `${hardware.ramMb}M`],
+    ...["-object", `memory-backend-memfd,id=ram,size=${hardware.ramMb}M,share=on`],
+    ...["-kernel", "/machine/kernel", "-initrd", "/machine/initramfs", "-append", KERNEL_OPTIONS.join(" ")],
+    ...Object.entries(FD).flatMap(([name, fd]) => ["-chardev", `socket,id=${name},fd=${fd}`]),
+    ...["-mon", "chardev=monitor,mode=control", "-device", "virtio-serial-pci,max_ports=2"],
+    ...["-device", "virtconsole,chardev=console,nr=0", "-device", "virtserialport,chardev=link,id=agent,nr=1"],
+    ...["-blockdev", JSON.stringify(drive), "-device", "virtio-blk-pci,drive=disk,num-queues=1,werror=enospc"],
+    ...["-device", "virtio-balloon-pci,free-page-reporting=on"],
+    ...hardware.shares.flatMap((tag) => [
+      ...["-chardev", `socket,id=${tag},path=/sockets/${tag}/socket`],
+      ...["-device", `vhost-user-fs-pci,chardev=${tag},tag=${tag},queue-size=1024`],
+    ]),
+  ];
+}

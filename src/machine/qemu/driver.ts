@@ -1,0 +1,209 @@
+// QEMU and virtiofsd from the pinned runtime, each in its own jail.
+import fs from "node:fs";
+import path from "node:path";
+import type { Duplex } from "node:stream";
+import { text } from "node:stream/consumers";
+import { requireHost } from "../../host/checks.ts";
+import { architecture } from "../../image/architecture.ts";
+import { digest, shelfFolder } from "../../image/cache.ts";
+import { spawnJailed } from "../../image/jail.ts";
+import { ensureImages, type Images } from "../../image/recipes.ts";
+import { folderKey } from "../../store/identity.ts";
+import { machineFolder, readDisk } from "../../store/instance.ts";
+import { checkedRuntimeFolder, instanceFolder } from "../../store/paths.ts";
+import { dropSaved, hasSaved } from "../../store/saved.ts";
+import { errorMessage, VibeboxError } from "../../support/errors.ts";
+import { makePrivateFolder, removeTree } from "../../support/files.ts";
+import { afterAwake, within } from "../../support/time.ts";
+import { Crew } from "../crew.ts";
+import { type Driver, GUEST_TOOLS, type Machine, type MachineSpec } from "../driver.ts";
+import { initramfs } from "../initramfs.ts";
+import { type Acceleration, hostAcceleration } from "./acceleration.ts";
+import { FD, qemuCommand } from "./arguments.ts";
+import { createDisk, growDisk } from "./disk.ts";
+import { Monitor } from "./monitor.ts";
+import { serveExports, serveTools } from "./shares.ts";
+import {
+  clearSnapshot,
+  devicesFile,
+  JAILED_DEVICES,
+  loadSnapshot,
+  type Snapshot,
+  saveSnapshot,
+  takeSnapshot,
+} from "./snapshot.ts";
+
+const GUEST_VIEW = "/run/vibebox/view";
+const DISK_RETRY_MS = 2000;
+
+/** Set once a boot under KVM has failed. */
+let fallback: Acceleration | undefined;
+
+function giveUpKvm(): void {
+  fallback = { kvm: false, reason: "the guest did not boot with it" };
+}
+
+interface Launch {
+  spec: MachineSpec;
+  images: Images;
+  kvm: boolean;
+  command: string[];
+  stamp: string;
+}
+
+async function prepareDisk({ id, diskGb, report }: MachineSpec): Promise<Images> {
+  const disk = readDisk(id);
+  const images = await ensureImages({ base: !disk }, report.progress);
+  if (images.base) await createDisk(images.runtime, id, images.base, diskGb);
+  if (disk && diskGb > disk.sizeGb) await growDisk(images.runtime, id, disk, diskGb);
+  if (disk && diskGb < disk.sizeGb)
+    report.notice(`the disk stays at ${disk.sizeGb} GB: box.disk_gb can shrink it only after \`vibebox reset\``);
+  return images;
+}
+
+function jailOptions({ spec, kvm }: Launch, sockets: string, infoFd: number): string[] {
+  const machine = machineFolder(spec.id);
+  return [
+    ...["--info-fd", String(infoFd), "--proc", "/proc", ...(kvm ? ["--dev-bind", "/dev/kvm", "/dev/kvm"] : [])],
+    // The pinned files are hard links that other instances share.
+    ...["base.raw", "kernel"].flatMap((name) => ["--ro-bind", path.join(machine, name), `/machine/${name}`]),
+    ...[
+      "--bind",
+      path.join(machine, "disk.qcow2"),
+      "/machine/disk.qcow2",
+      "--bind",
+      devicesFile(spec.id),
+      JAILED_DEVICES,
+    ],
+    ...["--ro-bind", path.join(sockets, "initramfs"), "/machine/initramfs", "--ro-bind", sockets, "/sockets"],
+  ];
+}
+
+/** QEMU stops the guest at a write that the host has no room for. This lets it try again until there is room. */
+function watchForFullDisk(
+  monitor: Monitor,
+  { report }: MachineSpec,
+): { isPaused(): boolean; onError(): void; close(): void } {
+  let paused = false;
+  let cancel = (): void => {};
+  const recovered = (): void => {
+    paused = false;
+    report.notice("the host's disk has room again, and the sandbox goes on");
+  };
+  return {
+    isPaused: () => paused,
+    onError() {
+      if (!paused) report.notice("the host's disk is full, so the sandbox is paused; free some space and it goes on");
+      paused = true;
+      cancel();
+      cancel = afterAwake(DISK_RETRY_MS, () => {
+        monitor.command("cont").catch(() => {});
+        cancel = afterAwake(DISK_RETRY_MS / 2, recovered);
+      });
+    },
+    close: () => cancel(),
+  };
+}
+
+async function launch(parts: Launch, snapshot: Snapshot | undefined): Promise<Machine> {
+  const { spec, images, kvm, command, stamp } = parts;
+  const { id, report } = spec;
+  if (!snapshot) clearSnapshot(id);
+  const crew = new Crew(report);
+  const sockets = makePrivateFolder(path.join(checkedRuntimeFolder(), id));
+  const ended = crew.ended.finally(() => removeTree(sockets));
+  const kill = (): Promise<void> => crew.kill().then(() => ended.then(() => {}));
+  try {
+    const view = serveExports(images, path.join(sockets, "view"), path.join(instanceFolder(id), "frame"), spec.exports);
+    const tools = serveTools(images, path.join(sockets, "tools"), shelfFolder("tools"));
+    crew.add("virtiofsd", view.child);
+    crew.add("virtiofsd (tools)", tools.child);
+    fs.writeFileSync(path.join(sockets, "initramfs"), initramfs(images.helpers, machineFolder(id)));
+    await crew.alongside(Promise.all([view.listening, tools.listening]));
+    const exported = crew
+      .alongside(spec.masks.then((masks) => view.mask(masks)))
+      .then(() => report.mark("masks are on"));
+    exported.catch(() => {});
+
+    const infoFd = FD.console + 1;
+    const qemu = spawnJailed({
+      runtime: images.runtime,
+      options: jailOptions(parts, sockets, infoFd),
+      command: snapshot ? [...command, "-incoming", "defer"] : command,
+      // Holding the instance's lock, QEMU is surely gone before the next one starts.
+      descriptors: ["pipe", "pipe", "pipe", "pipe", spec.lock],
+    });
+    crew.add("QEMU", qemu);
+    report.mark("QEMU started");
+    const streams = qemu.stdio as unknown as Record<3 | 4 | 5, Duplex> & Duplex[];
+    streams[FD.console].on("data", report.console).on("error", () => {});
+    streams[FD.link].on("error", () => {});
+    const monitor = new Monitor(streams[FD.monitor]);
+    const disk = watchForFullDisk(monitor, spec);
+    void ended.then(disk.close);
+    monitor.onEvent = (name, data) => {
+      if (name === "BLOCK_IO_ERROR" && data.action === "stop") disk.onError();
+      if (name === "VSERPORT_CHANGE" && data.id === "agent" && !data.open) streams[FD.link].destroy();
+    };
+    const pid = text(streams[infoFd] as Duplex).then((info) => Number(/"child-pid": *(\d+)/.exec(info)?.[1]));
+    pid.catch(() => {});
+    if (snapshot)
+      await within(60_000, "loading it", crew.alongside(loadSnapshot(id, snapshot, await pid, monitor, exported)));
+
+    const quit = async (): Promise<void> => {
+      await monitor.command("quit").catch(() => {});
+      await ended;
+    };
+    return {
+      link: streams[FD.link],
+      resumed: snapshot && { state: snapshot.state },
+      mounts: [
+        ["mount", "view", GUEST_VIEW],
+        ["mount", "tools", GUEST_TOOLS],
+      ],
+      exportPath: (index) => `${GUEST_VIEW}/shares/${index}`,
+      exported,
+      ended,
+      isPaused: disk.isPaused,
+      kill,
+      fallBack: kvm ? giveUpKvm : undefined,
+      addMasks: (masks) => crew.alongside(exported.then(() => view.mask(masks))),
+      async suspend(state) {
+        try {
+          await saveSnapshot(id, { stamp, state }, await pid, monitor, quit);
+        } finally {
+          await kill();
+          if (!hasSaved(id)) dropSaved(id);
+        }
+      },
+    };
+  } catch (error) {
+    await kill();
+    if (!snapshot) await requireHost("run");
+    throw error;
+  }
+}
+
+async function start(spec: MachineSpec): Promise<Machine> {
+  const { id, report, cpuCount, ramMb } = spec;
+  const images = await prepareDisk(spec);
+  spec.signal.throwIfAborted();
+  const acceleration = fallback ?? hostAcceleration();
+  const { kvm } = acceleration;
+  if (!acceleration.kvm) report.progress(`no KVM (${acceleration.reason}): using emulation, which is slower`);
+  const command = qemuCommand({ architecture: architecture().gnu, kvm, cpuCount, ramMb, shares: ["view", "tools"] });
+  const toolsKey = folderKey(makePrivateFolder(shelfFolder("tools")));
+  const sources = spec.exports.map(({ source, writable }) => [source, writable]);
+  const stamp = digest([spec.stamp, command, images.runtime, images.helpers, toolsKey, sources, readDisk(id)]);
+  const parts = { spec, images, kvm, command, stamp };
+  try {
+    const snapshot = takeSnapshot(id, stamp);
+    if (snapshot) return await launch(parts, snapshot);
+  } catch (error) {
+    report.progress(`booting afresh, without the saved memory: ${errorMessage(error)}`);
+    if (error instanceof VibeboxError) for (const line of error.details) report.mark(line);
+  }
+  return launch(parts, undefined);
+}
+
+export const qemuDriver: Driver = { name: "qemu", capabilities: { masksOnHost: true, suspend: true }, start };

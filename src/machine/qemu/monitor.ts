@@ -1,0 +1,64 @@
+// QEMU's machine protocol: JSON lines.
+import type { Duplex } from "node:stream";
+import { type Deferred, deferred, pause } from "../../support/time.ts";
+
+const MAX_LINE = 1 << 20;
+
+export class Monitor {
+  onEvent: (name: string, data: Record<string, unknown>) => void = () => {};
+
+  private readonly socket: Duplex;
+  private readonly pending: Deferred<unknown>[] = [];
+
+  constructor(socket: Duplex) {
+    this.socket = socket;
+    let text = "";
+    socket.setEncoding("utf8").on("data", (chunk: string) => {
+      const lines = (text + chunk).split("\n");
+      text = lines.pop() ?? "";
+      try {
+        for (const line of lines) this.receive(JSON.parse(line));
+      } catch {
+        socket.destroy();
+      }
+      if (text.length > MAX_LINE) socket.destroy();
+    });
+    socket.on("error", () => {});
+    socket.on("close", () => {
+      for (const reply of this.pending.splice(0)) reply.reject(new Error("QEMU has ended"));
+    });
+    this.command("qmp_capabilities").catch(() => {});
+  }
+
+  command<T = unknown>(name: string, args: object = {}): Promise<T> {
+    if (this.socket.destroyed) return Promise.reject(new Error("QEMU has ended"));
+    const reply = deferred<unknown>();
+    this.pending.push(reply);
+    this.socket.write(`${JSON.stringify({ execute: name, arguments: args })}\n`);
+    return reply.promise as Promise<T>;
+  }
+
+  /** Moves the state of the devices to or from a file. The guest's memory is left out. */
+  async migrate(command: "migrate" | "migrate-incoming", file: string): Promise<void> {
+    await this.command("migrate-set-capabilities", { capabilities: [{ capability: "x-ignore-shared", state: true }] });
+    await this.command(command, { uri: `file:${file}` });
+    for (;;) {
+      const info = await this.command<{ status?: string; "error-desc"?: string }>("query-migrate");
+      if (info.status === "completed") return;
+      if (info.status === "failed" || info.status === "cancelled")
+        throw new Error(info["error-desc"] ?? "QEMU could not move its state");
+      await pause(5);
+    }
+  }
+
+  private receive(message: {
+    event?: string;
+    data?: Record<string, unknown>;
+    return?: unknown;
+    error?: { desc: string };
+  }): void {
+    if (message.event) this.onEvent(message.event, message.data ?? {});
+    else if (message.error) this.pending.shift()?.reject(new Error(message.error.desc));
+    else if ("return" in message) this.pending.shift()?.resolve(message.return);
+  }
+}

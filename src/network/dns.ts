@@ -1,0 +1,87 @@
+// Answers the guest's DNS queries.
+import packets, { type Answer, type Packet, type Question } from "dns-packet";
+import { errorCode } from "../support/errors.ts";
+import { isUnknownName } from "./lookups.ts";
+import { normalName } from "./rules.ts";
+
+const Code = { ok: 0, malformed: 1, failed: 2, noSuchName: 3 } as const;
+const TTL = 60;
+const MAX_QUERY = 1024;
+const MAX_DATAGRAM = 512;
+
+export interface Resolver {
+  /** False for a name that policy refuses. Nothing else is asked about such a name. */
+  permits(name: string): boolean;
+  /** The address that stands for a name. Fails with ENOTFOUND if the name does not exist. */
+  standIn(name: string): Promise<string>;
+  records(name: string, type: string): Promise<Answer[] | undefined>;
+}
+
+async function resolve(question: Question, resolver: Resolver): Promise<{ code: number; answers?: Answer[] }> {
+  const name = normalName(question.name);
+  if (!name || question.class !== "IN" || !resolver.permits(name)) return { code: Code.noSuchName };
+  try {
+    if (question.type !== "A" && question.type !== "AAAA")
+      return { code: Code.ok, answers: await resolver.records(name, question.type) };
+    const data = await resolver.standIn(name);
+    // One IPv4 stand-in serves for both families: the host dials whichever the name has.
+    return {
+      code: Code.ok,
+      answers: question.type === "A" ? [{ type: "A", name: question.name, ttl: TTL, data }] : [],
+    };
+  } catch (error) {
+    return { code: isUnknownName(error) ? Code.noSuchName : errorCode(error) === "ENODATA" ? Code.ok : Code.failed };
+  }
+}
+
+function parse(query: Buffer): Packet | undefined {
+  try {
+    return query.length <= MAX_QUERY ? packets.decode(query) : undefined;
+  } catch {
+    return undefined;
+  }
+}
+
+/** Gives undefined for bytes that deserve no answer. It never fails. */
+export async function answerQuery(
+  query: Buffer,
+  transport: "udp" | "tcp",
+  resolver: Resolver,
+): Promise<Buffer | undefined> {
+  const request = parse(query);
+  if (request?.type !== "query") return undefined;
+  const reply = (code: number, rest: Packet = {}): Buffer =>
+    packets.encode({
+      type: "response",
+      id: request.id,
+      flags: packets.RECURSION_AVAILABLE | packets.RECURSION_DESIRED | code,
+      ...rest,
+    });
+  const { questions = [] } = request;
+  if (questions.length !== 1) return reply(Code.malformed);
+  const { code, answers } = await resolve(questions[0] as Question, resolver);
+  try {
+    const whole = reply(code, { questions, answers });
+    if (whole.length <= (transport === "udp" ? MAX_DATAGRAM : 0xffff)) return whole;
+    return reply(code | packets.TRUNCATED_RESPONSE, { questions });
+  } catch {
+    return reply(Code.failed);
+  }
+}
+
+/** DNS over TCP: each message follows its length. Queries are answered one at a time. */
+export async function* answerStream(source: AsyncIterable<Buffer>, resolver: Resolver): AsyncGenerator<Buffer> {
+  let held = Buffer.alloc(0);
+  for await (const chunk of source) {
+    held = Buffer.concat([held, chunk]);
+    while (held.length >= 2) {
+      const end = 2 + held.readUInt16BE();
+      if (end > 2 + MAX_QUERY) return;
+      if (held.length < end) break;
+      const answer = await answerQuery(held.subarray(2, end), "tcp", resolver);
+      if (!answer) return;
+      yield Buffer.concat([Buffer.of(answer.length >> 8, answer.length & 255), answer]);
+      held = held.subarray(end);
+    }
+  }
+}

@@ -1,0 +1,267 @@
+// The guest's only way out. It decides on the name, resolves on the host, checks the address and dials that address.
+import type { Socket } from "node:net";
+import { type Duplex, pipeline } from "node:stream";
+import type { SecureContext } from "node:tls";
+import type { Channel } from "../link/channel.ts";
+import type { Link } from "../link/link.ts";
+import { asStream, splice } from "../link/streams.ts";
+import { errorCode, errorMessage } from "../support/errors.ts";
+import type { Authority } from "./authority.ts";
+import { answerQuery, answerStream, type Resolver } from "./dns.ts";
+import { intercept, opensWithTls } from "./intercept.ts";
+import { Lookups } from "./lookups.ts";
+import { GUEST_ADDRESS, isStandIn, type NameTable } from "./names.ts";
+import type { Outside } from "./outside.ts";
+import { type Decision, decideAddress, decideName, HOST_NAME, type Policy } from "./policy.ts";
+import { authority, requestProxy, tunnel } from "./proxy.ts";
+import { relayHttp } from "./relay.ts";
+import { parseAddress } from "./rules.ts";
+import type { Secrets } from "./secrets.ts";
+
+export const MAX_CONNECTIONS = 1024;
+/** Each costs several times the memory of a plain connection. */
+export const MAX_RELAYED = 128;
+/** Only this many connections at once get the wide window that bulk uploads want. */
+const MAX_WIDE = 16;
+const MAX_QUERIES = 512;
+const SENDER_BYTES = 16;
+
+export interface NetworkEvent {
+  verdict: "allowed" | "refused" | "failed";
+  host: string;
+  /** Absent for a name that was refused at lookup. */
+  port?: number;
+  address?: string;
+  reason?: string;
+  /** The line of config that would allow it. */
+  fix?: string;
+}
+
+export interface GatewayParts {
+  policy: Policy;
+  names: NameTable;
+  secrets: Secrets;
+  outside: Outside;
+  log(event: NetworkEvent): void;
+  /** What interception needs. Asked only when there is a secret to send. */
+  tls(): Promise<{ authority: Authority; trusted: SecureContext }>;
+}
+
+interface Connection {
+  channel: Channel;
+  host: string;
+  port: number;
+  named: boolean;
+  /** What the host resolved to, less what policy refuses. */
+  addresses: string[];
+  proxy?: URL;
+  signal: AbortSignal;
+}
+
+const causeOf = (error: unknown): string => errorCode(error) ?? errorMessage(error);
+
+export class Gateway {
+  private readonly parts: GatewayParts;
+  private readonly lookups: Lookups;
+  private readonly connections = new Set<Connection>();
+  private readonly counts = { open: 0, relayed: 0, wide: 0, queries: 0 };
+
+  constructor(parts: GatewayParts) {
+    this.parts = parts;
+    this.lookups = new Lookups(parts.outside);
+  }
+
+  serve(link: Link): void {
+    link.onOpen = (channel, fields) => this.accept(channel, fields);
+    link.onDatagram = (bytes) => {
+      if (this.counts.queries >= MAX_QUERIES) return;
+      this.counts.queries++;
+      const sender = Buffer.from(bytes.subarray(0, SENDER_BYTES));
+      void answerQuery(bytes.subarray(SENDER_BYTES), "udp", this.resolver).then((answer) => {
+        this.counts.queries--;
+        if (answer) link.datagram(Buffer.concat([sender, answer]));
+      });
+    };
+  }
+
+  /** Also cuts the open connections that the new policy refuses. */
+  setPolicy(policy: Policy): void {
+    this.parts.policy = policy;
+    for (const connection of this.connections) {
+      const { host, port, named, addresses } = connection;
+      const decisions = host === HOST_NAME ? [] : this.decideEach(connection, addresses);
+      const refusal = [...(named ? [decideName(policy, host, port)] : []), ...decisions].find(
+        (decision) => !decision.allowed,
+      );
+      if (refusal) this.refuse(connection, refusal);
+    }
+  }
+
+  private readonly resolver: Resolver = {
+    permits: (name) => {
+      const decision = decideName(this.parts.policy, name);
+      if (!decision.allowed)
+        this.parts.log({ verdict: "refused", host: name, reason: decision.reason, fix: decision.fix });
+      return decision.allowed;
+    },
+    standIn: async (name) => {
+      // Behind a proxy, the host itself may be unable to resolve public names.
+      const proxied = [80, 443].some((port) => this.parts.outside.proxyFor(name, port));
+      if (name !== HOST_NAME && !proxied) await this.lookups.addresses(name);
+      return this.parts.names.addressOf(name);
+    },
+    records: async (name, type) =>
+      name === HOST_NAME ? [] : this.lookups.bounded(() => this.parts.outside.records(name, type)),
+  };
+
+  /** Counts a channel against a limit for as long as it is open. */
+  private take(count: keyof Gateway["counts"], limit: number, channel: Channel): boolean {
+    if (this.counts[count] >= limit) return false;
+    this.counts[count]++;
+    void channel.closed.then(() => this.counts[count]--);
+    return true;
+  }
+
+  private accept(channel: Channel, [kind, addressText = "", portText]: string[]): void {
+    const address = parseAddress(addressText)?.toString();
+    const port = Number(portText);
+    if (kind !== "connect" || !address || !Number.isInteger(port) || port < 1 || port > 65535) {
+      channel.abort("error", "malformed");
+      return;
+    }
+    const name = this.parts.names.nameOf(address);
+    const host = name ?? address;
+    if (!this.take("open", MAX_CONNECTIONS, channel)) {
+      this.refuse({ channel, host, port }, { reason: `more than ${MAX_CONNECTIONS} connections at once` });
+    } else if (address === GUEST_ADDRESS && port === 53) {
+      const stream = asStream(channel);
+      pipeline(
+        stream,
+        (queries: AsyncIterable<Buffer>) => answerStream(queries, this.resolver),
+        stream,
+        () => stream.destroy(),
+      );
+    } else if (!name && isStandIn(address)) {
+      this.refuse({ channel, host, port }, { reason: "no name stands behind that address" });
+    } else {
+      const controller = new AbortController();
+      const connection: Connection = {
+        channel,
+        host,
+        port,
+        named: name !== undefined,
+        addresses: [],
+        signal: controller.signal,
+      };
+      this.connections.add(connection);
+      void channel.closed.then(() => {
+        this.connections.delete(connection);
+        controller.abort("closed");
+      });
+      // Until there is somewhere to send them, the guest's bytes wait within the channel's credit.
+      channel.hold();
+      this.carry(connection).catch((error: unknown) => {
+        if (channel.isOpen) this.failed(connection, error);
+        channel.abort("error", "failed");
+      });
+    }
+  }
+
+  private refuse(
+    { channel, host, port }: Pick<Connection, "channel" | "host" | "port">,
+    { reason, fix }: { reason?: string; fix?: string; allowed?: boolean },
+  ): void {
+    this.parts.log({ verdict: "refused", host, port, reason, fix });
+    channel.abort("error", "refused");
+  }
+
+  private failed({ host, port }: Connection, error: unknown): void {
+    this.parts.log({ verdict: "failed", host, port, reason: causeOf(error) });
+  }
+
+  private decideEach({ port, named }: Connection, addresses: string[]): Decision[] {
+    const own = this.parts.outside.ownAddresses().map((address) => parseAddress(address)?.toString());
+    return addresses.map((text) => {
+      const address = parseAddress(text.replace(/%.*/, ""));
+      if (!address) return { allowed: false, reason: "it resolves to no usable address", fix: "" };
+      return decideAddress(this.parts.policy, { address, port, named, own: own.includes(address.toString()) });
+    });
+  }
+
+  /** Fills in the connection's addresses and proxy, or gives the refusal. */
+  private async decide(connection: Connection): Promise<Decision> {
+    const { host, port, named } = connection;
+    const byName = (): Decision => (named ? decideName(this.parts.policy, host, port) : { allowed: true });
+    if (!byName().allowed || host === HOST_NAME) {
+      connection.addresses = ["127.0.0.1", "::1"];
+      return byName();
+    }
+    connection.proxy = this.parts.outside.proxyFor(host, port);
+    const found = named
+      ? await this.lookups.addresses(host).catch((error) => (connection.proxy ? [] : Promise.reject(error)))
+      : [host];
+    const decisions = this.decideEach(connection, found);
+    connection.addresses = found.filter((_, at) => decisions[at]?.allowed);
+    const refusal = decisions.find((decision) => !decision.allowed);
+    // A proxy picks among a name's addresses by itself, so all of them must pass.
+    return refusal && (connection.proxy || !connection.addresses.length) ? refusal : byName();
+  }
+
+  private async dial({ host, port, addresses, proxy, signal }: Connection): Promise<Socket> {
+    signal.throwIfAborted();
+    const socket = await (proxy
+      ? tunnel(proxy, host, port, signal)
+      : this.parts.outside.connect(addresses, port, signal));
+    this.parts.log({ verdict: "allowed", host, port, address: proxy ? undefined : socket.remoteAddress });
+    return socket;
+  }
+
+  private async carry(connection: Connection): Promise<void> {
+    const decision = await this.decide(connection);
+    if (!decision.allowed) return this.refuse(connection, decision);
+    const { channel, host, port, named, proxy } = connection;
+    const plainProxy = port === 80 ? proxy : undefined;
+    if (!plainProxy && !(named && this.parts.secrets.for(host, port).length)) {
+      splice(channel, await this.dial(connection));
+      channel.release();
+      if (this.take("wide", MAX_WIDE, channel)) channel.widen();
+    } else if (this.take("relayed", MAX_RELAYED, channel)) {
+      const stream = asStream(channel);
+      channel.release();
+      await (plainProxy ? this.relayToProxy(connection, stream, plainProxy) : this.carrySecrets(connection, stream));
+    } else {
+      this.refuse(connection, { reason: `more than ${MAX_RELAYED} relayed connections at once` });
+    }
+  }
+
+  /** Proxies take plain HTTP as requests, and seldom as a tunnel. */
+  private relayToProxy(connection: Connection, stream: Duplex, proxy: URL): void {
+    const { host, port } = connection;
+    this.parts.log({ verdict: "allowed", host, port });
+    relayHttp(stream, {
+      host,
+      onError: (error) => this.failed(connection, error),
+      send: (method, path, headers) => ({
+        request: requestProxy(proxy, { method, path: `http://${authority(host, port)}${path}` }, headers),
+      }),
+    });
+  }
+
+  private async carrySecrets(connection: Connection, stream: Duplex): Promise<void> {
+    const { host, port } = connection;
+    if (!(await opensWithTls(stream, port))) {
+      // Without TLS the placeholder travels as it is.
+      pipeline(stream, await this.dial(connection), stream, () => {});
+      return;
+    }
+    const { authority, trusted } = await this.parts.tls();
+    intercept(stream, {
+      host,
+      trusted,
+      context: await authority.contextFor(host),
+      secrets: () => this.parts.secrets.for(host, port),
+      dial: () => this.dial(connection),
+      onError: (error) => this.failed(connection, error),
+    });
+  }
+}

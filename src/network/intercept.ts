@@ -1,0 +1,77 @@
+// Stands in the middle of TLS to a host that may receive a secret.
+import http from "node:http";
+import type { Socket } from "node:net";
+import type { Duplex } from "node:stream";
+import tls from "node:tls";
+import { relayHttp, withoutHeaders } from "./relay.ts";
+import { censorOf, type Secret, substitute } from "./substitute.ts";
+
+const TLS_HANDSHAKE = 0x16;
+const SILENCE_MS = 500;
+
+/** Whether a client opens with TLS. One that waits for the server to speak first does not, except on 443. */
+export function opensWithTls(guest: Duplex, port: number): Promise<boolean> {
+  return new Promise((resolve) => {
+    const decide = (): void => {
+      clearTimeout(timer);
+      guest.off("readable", decide).off("close", decide);
+      const first: Buffer | null = guest.read(1);
+      if (first) guest.unshift(first);
+      resolve(first?.[0] === TLS_HANDSHAKE);
+    };
+    const timer = port === 443 ? undefined : setTimeout(decide, SILENCE_MS);
+    guest.on("readable", decide).on("close", decide);
+  });
+}
+
+export interface Interception {
+  host: string;
+  context: tls.SecureContext;
+  /** The certificates that the real host's must lead to. */
+  trusted: tls.SecureContext;
+  /** Asked for each request, so that a change of config holds at once. */
+  secrets(): Secret[];
+  dial(): Promise<Socket>;
+  onError(error: unknown): void;
+}
+
+export function intercept(guest: Duplex, { host, context, trusted, secrets, dial, onError }: Interception): void {
+  const inside = new tls.TLSSocket(guest as Socket, {
+    isServer: true,
+    secureContext: context,
+    ALPNProtocols: ["http/1.1"],
+  });
+  const agent = new http.Agent({ keepAlive: true, maxSockets: 1 });
+  // The socket is handed over only once it is verified, whatever NODE_TLS_REJECT_UNAUTHORIZED says.
+  const createConnection = (_options: unknown, done: (error: Error | null, socket?: Duplex) => void): void => {
+    dial().then((socket) => {
+      socket.allowHalfOpen = false;
+      const outside = tls.connect({
+        socket,
+        servername: host,
+        secureContext: trusted,
+        rejectUnauthorized: true,
+        ALPNProtocols: ["http/1.1"],
+      });
+      outside.once("error", done).once("secureConnect", () => {
+        outside.off("error", done).on("error", () => {});
+        done(null, outside);
+        if (inside.destroyed) outside.destroy();
+      });
+    }, done);
+  };
+  Object.assign(agent, { createConnection });
+  inside.on("error", () => inside.destroy()).on("close", () => agent.destroy());
+  guest.on("close", () => inside.destroy());
+  relayHttp(inside, {
+    host,
+    onError,
+    send(method, path, original) {
+      const { headers, sent } = substitute(original, secrets());
+      // A compressed reply could not be searched for the secret.
+      const plain = sent.length ? withoutHeaders(headers, /^(accept-encoding|sec-websocket-extensions)$/i) : headers;
+      const request = http.request({ agent, method, path, headers: plain as unknown as http.OutgoingHttpHeaders });
+      return { request, censor: sent.length ? censorOf(sent) : undefined };
+    },
+  });
+}

@@ -1,0 +1,48 @@
+// The guest's resolver answers with addresses that only stand for names. This table maps them back.
+import { HOST_NAME } from "./policy.ts";
+
+export const GUEST_ADDRESS = "198.19.0.1";
+
+const PREFIX = "198.18.";
+const HOST_ADDRESS = `${PREFIX}0.1`;
+/** When all are in use, the name least recently asked for gives up its address. */
+export const MAX_NAMES = 20_000;
+
+export type NameEntries = [name: string, address: string][];
+
+export const isStandIn = (address: string): boolean => address.startsWith(PREFIX);
+
+export class NameTable {
+  private readonly addresses: Map<string, string>;
+  private readonly names: Map<string, string>;
+
+  constructor(entries: NameEntries = []) {
+    this.addresses = new Map(entries);
+    this.names = new Map(entries.map(([name, address]) => [address, name]));
+  }
+
+  addressOf(name: string): string {
+    if (name === HOST_NAME) return HOST_ADDRESS;
+    const address = this.addresses.get(name) ?? this.allocate();
+    this.addresses.delete(name);
+    this.addresses.set(name, address);
+    this.names.set(address, name);
+    return address;
+  }
+
+  nameOf(address: string): string | undefined {
+    return address === HOST_ADDRESS ? HOST_NAME : this.names.get(address);
+  }
+
+  entries(): NameEntries {
+    return [...this.addresses];
+  }
+
+  private allocate(): string {
+    const { size } = this.addresses;
+    if (size < MAX_NAMES) return `${PREFIX}${1 + Math.floor(size / 250)}.${1 + (size % 250)}`;
+    const [[oldest, address]] = this.addresses as unknown as [[string, string]];
+    this.addresses.delete(oldest);
+    return address;
+  }
+}

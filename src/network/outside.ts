@@ -1,0 +1,87 @@
+// The host's real network. The gateway reaches it through this interface alone.
+import dns from "node:dns";
+import net from "node:net";
+import os from "node:os";
+import type { Answer } from "dns-packet";
+import { getProxyForUrl } from "proxy-from-env";
+
+export interface Outside {
+  /** The host's own resolver, with its hosts file and its VPN. */
+  lookup(name: string): Promise<string[]>;
+  /** Records that are not addresses. Gives undefined for a type that it cannot ask for. */
+  records(name: string, type: string): Promise<Answer[]> | undefined;
+  /** Connects to the first of these addresses that answers, and looks nothing up. */
+  connect(addresses: string[], port: number, signal: AbortSignal): Promise<net.Socket>;
+  proxyFor(host: string, port: number): URL | undefined;
+  ownAddresses(): string[];
+}
+
+const TTL = 60;
+
+type Query = (name: string) => Promise<unknown[]>;
+
+const resolver = new dns.promises.Resolver({ timeout: 3000, tries: 2 });
+
+const QUERIES: Record<string, Query> = {
+  CNAME: (name) => resolver.resolveCname(name),
+  NS: (name) => resolver.resolveNs(name),
+  PTR: (name) => resolver.resolvePtr(name),
+  TXT: (name) => resolver.resolveTxt(name),
+  MX: async (name) =>
+    (await resolver.resolveMx(name)).map(({ priority, exchange }) => ({
+      preference: priority,
+      exchange: exchange || ".",
+    })),
+  SRV: async (name) =>
+    (await resolver.resolveSrv(name)).map(({ name: target, ...rest }) => ({ ...rest, target: target || "." })),
+  SOA: async (name) => {
+    const { nsname, hostmaster, minttl, ...rest } = await resolver.resolveSoa(name);
+    return [{ ...rest, mname: nsname, rname: hostmaster, minimum: minttl }];
+  },
+  CAA: async (name) =>
+    (await resolver.resolveCaa(name)).flatMap(({ critical, ...tags }) =>
+      Object.entries(tags).flatMap(([tag, value]) => (tag === "type" ? [] : { flags: critical, tag, value })),
+    ),
+};
+
+function connect(addresses: string[], port: number, signal: AbortSignal): Promise<net.Socket> {
+  const found = addresses.map((address) => ({ address, family: net.isIP(address) }));
+  return new Promise((resolve, reject) => {
+    const socket = net.connect({
+      // Node races the two families only for a name, so it gets one that stands for the checked addresses.
+      host: "checked.invalid",
+      lookup: (_name, _options, done) => setImmediate(done, null, found),
+      autoSelectFamily: true,
+      autoSelectFamilyAttemptTimeout: 1000,
+      port,
+      allowHalfOpen: true,
+      noDelay: true,
+      keepAlive: true,
+      keepAliveInitialDelay: 60_000,
+    });
+    const giveUp = (): void => void socket.destroy(new Error("the guest gave up"));
+    signal.addEventListener("abort", giveUp);
+    socket.on("error", reject).on("connect", () => {
+      signal.removeEventListener("abort", giveUp);
+      resolve(socket);
+    });
+  });
+}
+
+export const hostNetwork: Outside = {
+  lookup: async (name) => (await dns.promises.lookup(name, { all: true })).map(({ address }) => address),
+  records: (name, type) =>
+    QUERIES[type]?.(name).then((found) => found.map((data) => ({ name, type, ttl: TTL, data }) as Answer)),
+  connect,
+  proxyFor(host, port) {
+    const proxy = getProxyForUrl(
+      `${port === 80 ? "http" : "https"}://${net.isIPv6(host) ? `[${host}]` : host}:${port}`,
+    );
+    // proxy-from-env gives a proxy that names no scheme the destination's, where curl takes it for http.
+    const named =
+      /^https:/.test(proxy) && !Object.values(process.env).includes(proxy) ? proxy.replace("https:", "http:") : proxy;
+    return named ? new URL(named) : undefined;
+  },
+  ownAddresses: () =>
+    Object.values(os.networkInterfaces()).flatMap((list) => list?.map(({ address }) => address) ?? []),
+};

@@ -1,0 +1,149 @@
+// Publishes the guest's servers on the host's loopback, and nowhere else.
+import net from "node:net";
+import type { Link } from "../link/link.ts";
+import { splice } from "../link/streams.ts";
+import type { PortPlan } from "../plan/plan.ts";
+import { errorCode } from "../support/errors.ts";
+import { parseAddress } from "./rules.ts";
+
+export const MAX_PUBLISHED = 128;
+const MAX_VISITORS = 512;
+const NEIGHBOURS = 20;
+
+export interface Published {
+  host: number;
+  guest: number;
+}
+
+export interface PortParts {
+  link: Link;
+  /** Keeps the sandbox up, until the result is called. */
+  lease(): () => void;
+  notice(line: string): void;
+}
+
+/** The guest's report, "address port" each, as the address to dial for each port. */
+export function parseListeners(fields: readonly string[]): Map<number, string> {
+  const listeners = new Map<number, string>();
+  for (const field of fields.slice(0, 4 * MAX_PUBLISHED)) {
+    const [, text = "", digits] = /^(\S{1,45}) (\d{1,5})$/.exec(field) ?? [];
+    const [address, port] = [parseAddress(text)?.toString(), Number(digits)];
+    if (!address || port < 1 || port > 65535 || listeners.has(port)) continue;
+    listeners.set(port, address === "0.0.0.0" ? "127.0.0.1" : address === "::" ? "::1" : address);
+  }
+  return listeners;
+}
+
+function listenOn(host: string, port: number, onConnection: (socket: net.Socket) => void): Promise<net.Server> {
+  const server = net.createServer({ allowHalfOpen: true, noDelay: true }, onConnection);
+  return new Promise((resolve, reject) => server.on("error", reject).listen({ host, port }, () => resolve(server)));
+}
+
+/** BSD lets a loopback address be bound over another program's wildcard, so there it is asked first. */
+function answers(host: string, port: number): Promise<boolean> {
+  return new Promise((resolve) => {
+    const socket = net.connect(port, host, () => resolve(Boolean(socket.destroy()))).on("error", () => resolve(false));
+  });
+}
+
+/** Takes a port on both loopback addresses, or on neither. */
+async function claim(port: number, onConnection: (socket: net.Socket) => void): Promise<net.Server[] | undefined> {
+  if (port && process.platform !== "linux" && ((await answers("127.0.0.1", port)) || (await answers("::1", port))))
+    return undefined;
+  const four = await listenOn("127.0.0.1", port, onConnection).catch(() => undefined);
+  if (!four) return undefined;
+  try {
+    return [four, await listenOn("::1", (four.address() as net.AddressInfo).port, onConnection)];
+  } catch (error) {
+    if (errorCode(error) === "EADDRNOTAVAIL" || errorCode(error) === "EAFNOSUPPORT") return [four];
+    four.close();
+    return undefined;
+  }
+}
+
+export class Ports {
+  private readonly parts: PortParts;
+  /** By "wanted host port:guest port". */
+  private readonly open = new Map<string, Published & { servers: net.Server[] }>();
+  private listeners = new Map<number, string>();
+  private plan: PortPlan = [];
+  private reserved: number[] = [];
+  private visitors = 0;
+  private work: Promise<void> = Promise.resolve();
+  private queued = false;
+
+  constructor(parts: PortParts) {
+    this.parts = parts;
+  }
+
+  published(): Published[] {
+    return [...this.open.values()].map(({ host, guest }) => ({ host, guest }));
+  }
+
+  /** `reserved` host ports are never taken. */
+  setPlan(plan: PortPlan, reserved: number[]): Promise<void> {
+    this.plan = plan;
+    this.reserved = reserved;
+    return this.reconcile();
+  }
+
+  setListeners(fields: readonly string[]): void {
+    this.listeners = parseListeners(fields);
+    void this.reconcile();
+  }
+
+  private reconcile(): Promise<void> {
+    if (!this.queued) this.work = this.work.then(() => this.step());
+    this.queued = true;
+    return this.work;
+  }
+
+  private async step(): Promise<void> {
+    this.queued = false;
+    const all =
+      this.plan === "auto" ? [...this.listeners.keys()].map((port) => ({ host: port, guest: port })) : this.plan;
+    const live = all.filter(({ guest }) => this.listeners.has(guest)).slice(0, MAX_PUBLISHED);
+    const wanted = new Map(live.map((port) => [`${port.host}:${port.guest}`, port]));
+    for (const [key, { servers }] of this.open) {
+      if (wanted.has(key)) continue;
+      for (const server of servers) server.close();
+      this.open.delete(key);
+    }
+    for (const [key, port] of wanted) if (!this.open.has(key)) await this.publish(key, port, live);
+  }
+
+  private async publish(key: string, { host, guest }: Published, others: Published[]): Promise<void> {
+    const first = host < 1024 ? host + 8000 : host + 1;
+    const nearby = Array.from({ length: NEIGHBOURS }, (_, step) => first + step).filter(
+      (port) => port <= 65535 && !others.some((other) => other.host === port),
+    );
+    for (const candidate of [host, ...nearby, 0]) {
+      const servers = this.reserved.includes(candidate)
+        ? undefined
+        : await claim(candidate, (socket) => this.visit(socket, guest));
+      if (!servers) continue;
+      const { port } = (servers[0] as net.Server).address() as net.AddressInfo;
+      this.open.set(key, { host: port, guest, servers });
+      if (port !== host)
+        this.parts.notice(`port ${host} is not free on the host, so the guest's port ${guest} is at localhost:${port}`);
+      return;
+    }
+  }
+
+  private visit(socket: net.Socket, port: number): void {
+    const address = this.listeners.get(port);
+    if (!address || this.visitors >= MAX_VISITORS) {
+      socket.destroy();
+      return;
+    }
+    this.visitors++;
+    const release = this.parts.lease();
+    socket.on("close", () => {
+      this.visitors--;
+      release();
+    });
+    const channel = this.parts.link.open(["dial", address, String(port)]);
+    splice(channel, socket);
+    if (this.visitors <= 16) channel.widen();
+  }
+}

@@ -1,0 +1,82 @@
+// The entries of `network.allow`, `network.deny` and `secrets`, and what each matches.
+import { isIP } from "node:net";
+import { domainToASCII } from "node:url";
+import ipaddr from "ipaddr.js";
+
+export type Address = ipaddr.IPv4 | ipaddr.IPv6;
+
+export type Rule = { text: string; port?: number } & (
+  | { kind: "name"; name: string }
+  | { kind: "subdomains"; name: string }
+  | { kind: "range"; base: Address; bits: number }
+);
+
+const LABEL = /^[a-z0-9_-]{1,63}$/;
+
+/** A host name in its one spelling, or undefined if it is none. */
+export function normalName(text: string): string | undefined {
+  const name = text.replace(/\.$/, "").replace(/[A-Z]/g, (letter) => letter.toLowerCase());
+  const labels = name.split(".");
+  // Resolvers read a name that ends in a number, such as "2130706433" or "127.0x1", as an address.
+  if (name.length > 253 || /^(\d+|0x[0-9a-f]*)$/.test(labels.at(-1) ?? "")) return undefined;
+  return labels.every((label) => LABEL.test(label)) ? name : undefined;
+}
+
+/** An address in its one spelling: "::ffff:10.0.0.1" is 10.0.0.1. */
+export function parseAddress(text: string): Address | undefined {
+  if (!isIP(text) || text.includes("%")) return undefined;
+  // ipaddr.js takes "::10.0.0.1" for a mapped address, which the kernel does not.
+  return ipaddr.process(isIP(text) === 6 ? new URL(`http://[${text}]`).hostname.slice(1, -1) : text);
+}
+
+function parseTarget(text: string, target: string): Rule | undefined {
+  const [, head = "", length] = /^([^/]*)(?:\/(\d{1,3}))?$/.exec(target) ?? [];
+  const base = parseAddress(head);
+  if (base) {
+    const width = base.kind() === "ipv4" ? 32 : 128;
+    const bits = length === undefined ? width : Number(length) - (isIP(head) === 6 ? 128 - width : 0);
+    return bits >= 0 && bits <= width ? { text, kind: "range", base, bits } : undefined;
+  }
+  const wildcard = target.startsWith("*.");
+  const bare = wildcard ? target.slice(2) : target;
+  const name = /[/\\?#@:%\s]/.test(bare) ? undefined : normalName(domainToASCII(bare));
+  return name ? { text, kind: wildcard ? "subdomains" : "name", name } : undefined;
+}
+
+/** Reads one entry that is not a preset. */
+export function parseRule(text: string): Rule | undefined {
+  const [, target = text, port] = /^\[(.+)\](?::(\d+))?$/.exec(text) ?? /^([^:]+):(\d+)$/.exec(text) ?? [];
+  const rule = parseTarget(text, target);
+  if (!rule || port === undefined) return rule;
+  return Number(port) >= 1 && Number(port) <= 65535 ? { ...rule, port: Number(port) } : undefined;
+}
+
+export const parseRules = (texts: readonly string[]): Rule[] => texts.flatMap((text) => parseRule(text) ?? []);
+
+export const matchesPort = (rule: Rule, port: number | undefined): boolean =>
+  rule.port === undefined || rule.port === port;
+
+export const matchesName = (rule: Rule, name: string): boolean =>
+  rule.kind === "name" ? rule.name === name : rule.kind === "subdomains" && name.endsWith(`.${rule.name}`);
+
+export const matchesAddress = (rule: Rule, address: Address): boolean =>
+  rule.kind === "range" && rule.base.kind() === address.kind() && address.match(rule.base, rule.bits);
+
+/** Whether `outer` matches all that `inner` does. */
+export function covers(outer: Rule, inner: Rule): boolean {
+  if (!matchesPort(outer, inner.port)) return false;
+  if (inner.kind === "range")
+    return outer.kind === "range" && outer.bits <= inner.bits && matchesAddress(outer, inner.base);
+  if (inner.kind === "name") return matchesName(outer, inner.name);
+  return outer.kind === "subdomains" && matchesName(outer, `any.${inner.name}`);
+}
+
+/** Whether some destination matches both. */
+export function overlaps(one: Rule, other: Rule): boolean {
+  if (one.port !== undefined && !matchesPort(other, one.port)) return false;
+  const [left, right] = [
+    { ...one, port: undefined },
+    { ...other, port: undefined },
+  ];
+  return covers(left, right) || covers(right, left);
+}

@@ -1,0 +1,47 @@
+// What vibebox knows about each coding agent's folder in the user's home.
+
+export type AgentName = "claude" | "codex";
+
+export interface Agent {
+  folder: string;
+  /** The one file that the guest may change for the host. */
+  login: string;
+  /** History and scratch state, which mix all projects. The guest sees none of the host's, and keeps its own. */
+  private: RegExp;
+  /** Names that make the host's agent run code. Read-only to the guest where they exist, and never carried to the host. */
+  settings: string[];
+  /** Turns its permission prompts off. */
+  unprompted: string[];
+}
+
+export const AGENTS: Record<AgentName, Agent> = {
+  claude: {
+    folder: ".claude",
+    login: ".credentials.json",
+    private:
+      /^(projects|history\.jsonl|todos|tasks|teams|plans|sessions|session-env|shell-snapshots|file-history|paste-cache|image-cache|backups|debug|logs|cache|downloads|statsig|telemetry|usage-data|ide|jobs|daemon.*|.*-cache\.json|\.claude\.json.*|\.credentials\.json.+|\.last-.*|.*\.lock)$/,
+    settings: [
+      "settings.json",
+      "CLAUDE.md",
+      "agents",
+      "commands",
+      "hooks",
+      "skills",
+      "plugins",
+      "rules",
+      "output-styles",
+      "keybindings.json",
+    ],
+    unprompted: ["--dangerously-skip-permissions"],
+  },
+  codex: {
+    folder: ".codex",
+    login: "auth.json",
+    private:
+      /^(sessions|archived_sessions|history\.jsonl?|session_index\.jsonl|shell_snapshots|memories|log|cache|sqlite|worktrees|\.?tmp|app-server.*|.*-locks|installation_id|version\.json|models_cache\.json|\.codex-global-state.*|\..*_migration|.*\.sqlite(-\w+)?|auth\.json.+|.*\.lock)$/,
+    settings: ["config.toml", "AGENTS.md", "hooks.json", "rules", "prompts", "skills"],
+    unprompted: ["--dangerously-bypass-approvals-and-sandbox"],
+  },
+};
+
+export const AGENT_NAMES = Object.keys(AGENTS) as AgentName[];

@@ -1,0 +1,61 @@
+import fs from "node:fs";
+import { type Check, hostChecks } from "../host/checks.ts";
+import { builtAt, cached, type Recipe } from "../image/cache.ts";
+import { baseRecipe, runtimeRecipe } from "../image/recipes.ts";
+import { hostAcceleration } from "../machine/qemu/acceleration.ts";
+import { cacheFolder, checkedRuntimeFolder, stateFolder } from "../store/paths.ts";
+import { errorMessage } from "../support/errors.ts";
+import { upward } from "../support/paths.ts";
+import { formatBytes } from "../support/text.ts";
+
+const STALE_DAYS = 30;
+const ENOUGH_BYTES = 4e9;
+
+function age(name: string, recipe: Recipe): Check {
+  const entry = cached(recipe);
+  if (!entry) return { name, status: "ok", detail: "not built yet; the first run builds it" };
+  const days = Math.floor((Date.now() - builtAt(entry).getTime()) / 86_400_000);
+  const detail = `built ${days === 0 ? "today" : days === 1 ? "1 day ago" : `${days} days ago`}`;
+  return days < STALE_DAYS
+    ? { name, status: "ok", detail }
+    : { name, status: "warning", detail: `${detail}, so it may lack security updates`, fix: "vibebox image build" };
+}
+
+function space(folder: string): Check {
+  const { bavail, bsize } = fs.statfsSync(upward(folder).find((place) => fs.existsSync(place)) ?? "/");
+  const check = { name: `space for ${folder}`, detail: `${formatBytes(bavail * bsize)} free` };
+  return bavail * bsize >= ENOUGH_BYTES
+    ? { ...check, status: "ok" }
+    : { ...check, status: "warning", fix: "vibebox prune   # or free space in another way" };
+}
+
+function acceleration(): Check {
+  const found = hostAcceleration();
+  if (found.kvm) return { name: "KVM", status: "ok", detail: "available" };
+  return {
+    name: "KVM",
+    status: "warning",
+    detail: `${found.reason}, so guests run under emulation, which is slower`,
+    fix: found.fix,
+  };
+}
+
+function sockets(): Check {
+  try {
+    return { name: "sockets", status: "ok", detail: checkedRuntimeFolder() };
+  } catch (error) {
+    return { name: "sockets", status: "failed", detail: errorMessage(error), fix: "remove that folder" };
+  }
+}
+
+export async function diagnose(): Promise<Check[]> {
+  const linux = process.platform === "linux" ? [acceleration(), age("runtime", runtimeRecipe())] : [];
+  return [
+    ...(await hostChecks("build")),
+    ...linux,
+    age("base image", baseRecipe()),
+    sockets(),
+    space(stateFolder()),
+    space(cacheFolder()),
+  ];
+}

@@ -1,0 +1,120 @@
+// The honest account of a sandbox: each rule, and who enforces it. Boots nothing and writes nothing.
+import path from "node:path";
+import { unapproved } from "../config/approval.ts";
+import { loadPlan } from "../config/facts.ts";
+import type { Mode } from "../config/mounts.ts";
+import type { Project } from "../config/project.ts";
+import { hostDriver } from "../machine/select.ts";
+import type { Published } from "../network/ports.ts";
+import { AGENTS } from "../plan/agents.ts";
+import type { Plan } from "../plan/plan.ts";
+import { cacheFolder, instanceFolder } from "../store/paths.ts";
+import { savedBudget } from "../store/saved.ts";
+import { findId } from "../store/sessions.ts";
+import { type Storage, storageOf } from "../store/storage.ts";
+import { isWithin } from "../support/paths.ts";
+import { readChanges } from "../workspace/changes.ts";
+import { type SessionInfo, stateOf, statusOf } from "./sessions.ts";
+
+type Enforcer = "host" | "guest";
+
+export interface Explanation {
+  project: {
+    id: string | null;
+    name: string;
+    directory: string;
+    guestPath: string;
+    configPath: string;
+    state: SessionInfo["state"];
+  };
+  resources: Plan["resources"];
+  mounts: { host: string; guest: string; mode: Mode; guarded: boolean; enforcedBy: Enforcer }[];
+  masks: { path: string; rule: string; enforcedBy: Enforcer }[];
+  network: Plan["network"] & { published: Published[]; enforcedBy: Enforcer };
+  secrets: { name: string; hosts: string[]; enforcedBy: Enforcer }[];
+  environment: Pick<Plan, "tools" | "packages" | "setup" | "local"> & { passed: string[] };
+  storage: Storage & { instance: string | null; cache: string; savedMemoryBudgetBytes: number };
+  changes: { path: string; change: string; agent: boolean; time: string }[];
+  /** What needs `vibebox allow` before this config boots. */
+  unapproved: string[];
+  limits: string[];
+}
+
+const GIT_RULES: Record<Plan["git"]["mode"], string> = {
+  hidden: "hidden, at any depth",
+  "read-only": "hidden; the guest reads a copy without the config",
+  private: "hidden; the guest commits to a repository of its own",
+};
+
+function masksOf(plan: Plan, onHost: boolean): Explanation["masks"] {
+  const enforcedBy: Enforcer = onHost ? "host" : "guest";
+  const shared = (folder: string): boolean => plan.shares.some((share) => !share.agent && isWithin(share.host, folder));
+  const inShares = [
+    { path: ".git", rule: GIT_RULES[plan.git.mode] },
+    { path: ".vibebox", rule: "hidden" },
+    { path: path.relative(plan.project.directory, plan.project.configPath), rule: "read-only" },
+    ...plan.hide.map((entry) => ({ path: entry, rule: "hidden" })),
+    ...plan.guarded.hidden.filter(shared).map((folder) => ({ path: folder, rule: "hidden" })),
+    ...plan.guarded.readOnly.filter(shared).map((folder) => ({ path: folder, rule: "read-only" })),
+  ];
+  const agents = plan.shares.flatMap(({ agent, host, mode }) => {
+    if (!agent) return [];
+    if (!onHost) return { path: host, rule: "not shared; the guest gets a copy of the settings" };
+    return [
+      { path: path.join(host, AGENTS[agent].login), rule: mode },
+      { path: host, rule: "other projects' history hidden, the rest read-only" },
+    ];
+  });
+  return [
+    ...inShares.map((mask) => ({ ...mask, enforcedBy })),
+    ...agents.map((mask) => ({ ...mask, enforcedBy: "host" as const })),
+  ];
+}
+
+function limitsOf(plan: Plan, onHost: boolean): string[] {
+  const limits = [
+    !onHost &&
+      "This boundary is weaker than on Linux: guest root can lift the masks, then read hidden paths and write .git.",
+    "The guest can write anything into the project's own code.",
+    plan.shares.some(({ agent }) => agent) &&
+      plan.network.mode !== "off" &&
+      "The guest can read the agents' logins, and send them to any allowed host.",
+    onHost && "When the host makes or replaces a masked file, the guest has a moment in which to open it.",
+    plan.git.mode !== "hidden" &&
+      plan.hide.length > 0 &&
+      "A hidden file that was ever committed can be read from the history.",
+  ];
+  return limits.filter((limit) => limit !== false);
+}
+
+export async function explain(project: Project): Promise<Explanation> {
+  const plan = await loadPlan(project);
+  const id = findId(project.directory);
+  const status = id ? await statusOf(id) : undefined;
+  const { masksOnHost } = hostDriver().capabilities;
+  const { resources, tools, packages, setup, local } = plan;
+  return {
+    project: { id: id ?? null, ...plan.project, state: id ? stateOf(id, status) : "stopped" },
+    resources,
+    mounts: plan.shares.map(({ host, guest, mode, agent }) => ({
+      host,
+      guest,
+      mode,
+      guarded: agent !== undefined,
+      enforcedBy: "host",
+    })),
+    masks: masksOf(plan, masksOnHost),
+    network: { ...plan.network, published: status?.ports ?? [], enforcedBy: "host" },
+    secrets: Object.entries(plan.secrets).map(([name, hosts]) => ({ name, hosts, enforcedBy: "host" })),
+    environment: { tools, packages, setup, local, passed: plan.env.passed },
+    storage: {
+      ...(id ? storageOf(id) : { diskBytes: 0, savedMemoryBytes: 0 }),
+      instance: id ? instanceFolder(id) : null,
+      cache: cacheFolder(),
+      savedMemoryBudgetBytes: savedBudget(),
+    },
+    changes: (id ? readChanges(id) : []).map(({ reported: _, ...change }) => change),
+    unapproved: unapproved(id, plan),
+    limits: limitsOf(plan, masksOnHost),
+  };
+}

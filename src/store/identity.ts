@@ -1,0 +1,24 @@
+// A project is its folder, wherever that moves: the file system's own identity for it leads to the session.
+import fs from "node:fs";
+import path from "node:path";
+import { encode } from "../support/bytes.ts";
+import { unlessMissing } from "../support/errors.ts";
+import { stateFolder } from "./paths.ts";
+
+export const isSessionId = (text: string): boolean => /^[0-9a-f]{16}$/.test(text);
+
+/** "device-inode-birth". The birth time tells a new folder from a deleted one whose inode it reuses. */
+export function folderKey(directory: string): string | undefined {
+  const entry = unlessMissing(() => fs.statSync(encode(directory), { bigint: true }));
+  return entry && `${entry.dev}-${entry.ino}-${entry.birthtimeNs}`;
+}
+
+/** Holds one symlink per folder key, whose target is a session id. */
+export const pointersFolder = (): string => path.join(stateFolder(), "folders");
+
+export function pointedId(key: string | undefined): string | undefined {
+  const id = key && unlessMissing(() => fs.readlinkSync(path.join(pointersFolder(), key)));
+  return id && isSessionId(id) ? id : undefined;
+}
+
+export const knownId = (directory: string): string | undefined => pointedId(folderKey(directory));

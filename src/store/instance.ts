@@ -1,0 +1,59 @@
+// An instance's disk, with the base image and the kernel that it keeps for life.
+import fs from "node:fs";
+import path from "node:path";
+import { VibeboxError } from "../support/errors.ts";
+import { entryAt, makePrivateFolder, namesIn, removeTree } from "../support/files.ts";
+import { instanceFolder } from "./paths.ts";
+import { readRecord, writeRecord } from "./records.ts";
+
+export interface DiskRecord {
+  format: "qcow2" | "raw";
+  sizeGb: number;
+}
+
+/** Holds instance.json, the disk and the pinned files. It appears whole or not at all. */
+export const machineFolder = (id: string): string => path.join(instanceFolder(id), "machine");
+
+export const diskFile = (folder: string, format: DiskRecord["format"]): string => path.join(folder, `disk.${format}`);
+
+const recordFile = (folder: string): string => path.join(folder, "instance.json");
+
+export function readDisk(id: string): DiskRecord | undefined {
+  const folder = machineFolder(id);
+  if (!entryAt(folder)) return undefined;
+  const record = readRecord<DiskRecord>(recordFile(folder), { format: "string", sizeGb: "number" });
+  const lost = !record
+    ? recordFile(folder)
+    : [diskFile(folder, record.format), path.join(folder, "kernel")].find((file) => !entryAt(file));
+  if (lost)
+    throw new VibeboxError(
+      "record_corrupt",
+      `${lost} is missing`,
+      "Restore it, or run `vibebox reset` to start afresh.",
+    );
+  return record;
+}
+
+export const recordDisk = (id: string, record: DiskRecord): void => writeRecord(recordFile(machineFolder(id)), record);
+
+/** Hard links cost nothing and outlive the cache. Across file systems there are none, so it copies. */
+export async function pin(from: string, to: string): Promise<void> {
+  await fs.promises.link(from, to).catch(() => fs.promises.copyFile(from, to, fs.constants.COPYFILE_FICLONE));
+}
+
+export async function createMachine(
+  id: string,
+  base: string,
+  record: DiskRecord,
+  makeDisk: (folder: string) => Promise<void>,
+): Promise<void> {
+  const folder = `${machineFolder(id)}.new`;
+  removeTree(folder);
+  makePrivateFolder(folder);
+  const shared = namesIn(base).filter((name) => /^(base\.raw|kernel|.*\.ko)$/.test(name));
+  await Promise.all(shared.map((name) => pin(path.join(base, name), path.join(folder, name))));
+  await makeDisk(folder);
+  fs.chmodSync(diskFile(folder, record.format), 0o600);
+  writeRecord(recordFile(folder), record);
+  fs.renameSync(folder, machineFolder(id));
+}

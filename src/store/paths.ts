@@ -1,0 +1,32 @@
+import fs from "node:fs";
+import os from "node:os";
+import path from "node:path";
+import { VibeboxError } from "../support/errors.ts";
+
+export const stateFolder = (): string => path.join(os.homedir(), ".vibebox");
+
+export function cacheFolder(): string {
+  const base = process.env.XDG_CACHE_HOME;
+  return path.join(base && path.isAbsolute(base) ? base : path.join(os.homedir(), ".cache"), "vibebox");
+}
+
+export const instanceFolder = (id: string): string => path.join(stateFolder(), "instances", id);
+
+/**
+ * Holds sockets, whose paths must be short. It depends on no variable, so that a login shell, an
+ * editor and cron all find the same supervisor.
+ */
+export const runtimeFolder = (): string => `/tmp/vibebox-${process.getuid?.()}`;
+
+/** Anyone can make a folder of that name first, so it is checked before each use. */
+export function checkedRuntimeFolder(): string {
+  const folder = runtimeFolder();
+  fs.mkdirSync(folder, { recursive: true, mode: 0o700 });
+  const entry = fs.lstatSync(folder);
+  if (!entry.isDirectory() || entry.uid !== process.getuid?.() || entry.mode & 0o077) {
+    throw new VibeboxError("host_unready", `${folder} is not a private folder of yours`, "Remove it, and try again.");
+  }
+  return folder;
+}
+
+export const controlSocket = (id: string): string => path.join(checkedRuntimeFolder(), `${id}.sock`);

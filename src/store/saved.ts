@@ -1,0 +1,44 @@
+// Saved memory, across all projects. It is only ever an optimisation, so any of it may be deleted.
+import fs from "node:fs";
+import path from "node:path";
+import { entryAt, namesIn, removeTree, spaceUsed } from "../support/files.ts";
+import { isSessionId } from "./identity.ts";
+import { tryLock } from "./lock.ts";
+import { instanceFolder, stateFolder } from "./paths.ts";
+
+const DEFAULT_BUDGET_MB = 8192;
+
+export const savedFolder = (id: string): string => path.join(instanceFolder(id), "saved");
+
+/** Written last and deleted first: without it, the rest means nothing. */
+export const savedRecord = (id: string): string => path.join(savedFolder(id), "saved.json");
+
+export const hasSaved = (id: string): boolean => entryAt(savedRecord(id)) !== undefined;
+
+export function dropSaved(id: string): void {
+  removeTree(savedRecord(id));
+  removeTree(savedFolder(id));
+}
+
+export function savedBudget(): number {
+  const chosen = process.env.VIBEBOX_SAVED_MEMORY_MB ?? "";
+  return (/^\d+$/.test(chosen) ? Number(chosen) : DEFAULT_BUDGET_MB) * 2 ** 20;
+}
+
+/** Drops other sessions' saved memory, the oldest first, until all of it fits the budget. */
+export function enforceBudget(keep: string): void {
+  const others = namesIn(path.join(stateFolder(), "instances"))
+    .filter((id) => isSessionId(id) && id !== keep)
+    .flatMap((id) => {
+      const record = entryAt(savedRecord(id));
+      return record ? { id, time: record.mtimeMs } : [];
+    });
+  let total = spaceUsed(savedFolder(keep));
+  for (const { id } of others.sort((one, other) => other.time - one.time)) {
+    total += spaceUsed(savedFolder(id));
+    const fd = total > savedBudget() ? tryLock(instanceFolder(id), "exclusive") : undefined;
+    if (fd === undefined) continue;
+    dropSaved(id);
+    fs.closeSync(fd);
+  }
+}

@@ -1,0 +1,108 @@
+import { randomBytes } from "node:crypto";
+import fs from "node:fs";
+import path from "node:path";
+import { errorCode, VibeboxError } from "../support/errors.ts";
+import { makePrivateFolder, namesIn } from "../support/files.ts";
+import { folderKey, isSessionId, knownId, pointedId, pointersFolder } from "./identity.ts";
+import { readMarker } from "./marker.ts";
+import { stateFolder } from "./paths.ts";
+import { readRecord, readRecordIfWhole, writeRecord } from "./records.ts";
+
+export interface Session {
+  id: string;
+  name: string;
+  directory: string;
+  key: string;
+  /** A secret, also kept in the project's masked .vibebox/, that proves a move to another disk. */
+  token: string;
+  lastActive: string;
+}
+
+const SHAPE = {
+  id: "string",
+  name: "string",
+  directory: "string",
+  key: "string",
+  token: "string",
+  lastActive: "string",
+} as const;
+
+const sessionsFolder = (): string => path.join(stateFolder(), "sessions");
+export const sessionFile = (id: string): string => path.join(sessionsFolder(), `${id}.json`);
+
+export const sessionIds = (): string[] =>
+  namesIn(sessionsFolder())
+    .filter((name) => name.endsWith(".json"))
+    .map((name) => name.slice(0, -5))
+    .filter(isSessionId);
+
+export function readSession(id: string): Session | undefined {
+  const session = readRecord<Session>(sessionFile(id), SHAPE);
+  return session && { ...session, id };
+}
+
+/** Records that the session is in use at this folder. A damaged record is made again. */
+export function touchSession(id: string, directory: string): Session {
+  const old = readRecordIfWhole<Session>(sessionFile(id), SHAPE);
+  const session = {
+    id,
+    name: path.basename(directory),
+    directory,
+    key: folderKey(directory) ?? old?.key ?? "",
+    token: old?.token ?? randomBytes(16).toString("hex"),
+    lastActive: new Date().toISOString(),
+  };
+  writeRecord(sessionFile(id), session);
+  return session;
+}
+
+const deviceOf = (key: string): string => key.slice(0, key.indexOf("-"));
+const withoutDevice = (key: string): string => key.slice(key.indexOf("-"));
+
+/** Whether the session's folder is no longer where it was last seen. */
+export function isGone(session: Session): boolean {
+  try {
+    return withoutDevice(folderKey(session.directory) ?? "-") !== withoutDevice(session.key);
+  } catch (error) {
+    // A folder that cannot be looked at may well be there.
+    if (errorCode(error) === "EACCES") return false;
+    throw error;
+  }
+}
+
+/** The session of a folder whose key changed: its disk was renumbered, or it moved to another disk. */
+function formerId(directory: string, key: string): string | undefined {
+  const whole = (id: string | undefined): Session | undefined =>
+    id ? readRecordIfWhole<Session>(sessionFile(id), SHAPE) : undefined;
+  for (const other of namesIn(pointersFolder())) {
+    const session = withoutDevice(other) === withoutDevice(key) ? whole(pointedId(other)) : undefined;
+    if (session && (session.directory === directory || (isGone(session) && !key.endsWith("-0")))) return session.id;
+  }
+  const marker = readMarker(directory);
+  const session = whole(marker?.id);
+  if (!session || session.token !== marker?.token) return undefined;
+  return deviceOf(session.key) !== deviceOf(key) && !folderKey(session.directory) ? session.id : undefined;
+}
+
+/** The id of this folder's session, if it has one. */
+export function findId(directory: string): string | undefined {
+  const key = folderKey(directory);
+  return pointedId(key) ?? (key && formerId(directory, key));
+}
+
+/** The id of this folder's session, made if need be. Simultaneous callers get the same one. */
+export function claimId(directory: string): string {
+  const key = folderKey(directory);
+  if (!key) throw new VibeboxError("project_refused", `${directory} no longer exists`);
+  const id = findId(directory) ?? randomBytes(8).toString("hex");
+  try {
+    fs.symlinkSync(id, path.join(makePrivateFolder(pointersFolder()), key));
+  } catch (error) {
+    if (errorCode(error) !== "EEXIST") throw error;
+  }
+  return knownId(directory) ?? id;
+}
+
+export function forgetFolders(id: string): void {
+  for (const key of namesIn(pointersFolder())) if (pointedId(key) === id) fs.rmSync(path.join(pointersFolder(), key));
+}

@@ -1,0 +1,103 @@
+// Brings up a machine whose guest answers: resumed if that works, and else booted.
+import { randomBytes } from "node:crypto";
+import { Guest } from "../guest/guest.ts";
+import type { Driver, Machine, MachineSpec } from "../machine/driver.ts";
+import { errorMessage, VibeboxError } from "../support/errors.ts";
+import { Tail } from "../support/text.ts";
+import { within } from "../support/time.ts";
+
+const RESUME_MS = 20_000;
+const BOOT_MS = 180_000;
+/** A kernel that cannot run under the accelerator hangs in silence, and a working one speaks within seconds. */
+const ACCELERATED_BOOT_MS = 20_000;
+
+export interface Booted {
+  machine: Machine;
+  guest: Guest;
+}
+
+export const setClock = (guest: Guest): Promise<string> => guest.request("clock", String(Date.now()));
+
+/** Waits for `work` on a guest, and fails with the machine's own cause if that ends first. */
+export function whileAlive<T>({ machine, guest }: Booted, work: Promise<T>): Promise<T> {
+  const ended = machine.ended.then((failure) =>
+    Promise.reject(failure ?? new VibeboxError("sandbox_lost", "the guest powered off")),
+  );
+  const broken = guest.link.closed.then(async (fault) => {
+    // The link also closes when the machine dies, whose cause is the better one.
+    if (!fault) await within(1000, "", machine.ended).catch(() => {});
+    throw new VibeboxError(
+      "sandbox_lost",
+      fault ? `the guest broke the link's protocol: ${fault.message}` : "the guest's agent went away",
+    );
+  });
+  const over = Promise.race([ended, broken]);
+  return Promise.race([
+    over,
+    work.catch((error: unknown) =>
+      error instanceof VibeboxError && error.code === "sandbox_lost" ? over : Promise.reject(error),
+    ),
+  ]);
+}
+
+async function greet({ machine, guest }: Booted, spec: MachineSpec): Promise<void> {
+  if (!machine.resumed) await guest.booted;
+  spec.report.mark(machine.resumed ? "memory loaded" : "kernel booted");
+  // A host file that is not the same one any more leaves its mount dead.
+  const checks = machine.resumed
+    ? spec.exports.map((_, index) => ["check", machine.exportPath(index)])
+    : machine.mounts;
+  await Promise.all([setClock(guest), ...checks.map((request) => guest.request(...request))]);
+}
+
+/** Lets the guest use the network again, with fresh randomness. */
+export const wake = (guest: Guest): Promise<string> => guest.request("wake", randomBytes(32).toString("hex"));
+
+export async function boot(driver: Driver, spec: MachineSpec): Promise<Booted & { console: Tail }> {
+  for (;;) {
+    const console = new Tail();
+    const onConsole = (bytes: Buffer): void => {
+      console.add(bytes);
+      spec.report.console(bytes);
+    };
+    const machine = await driver.start({ ...spec, report: { ...spec.report, console: onConsole } });
+    const booted = { machine, guest: new Guest(machine.link) };
+    const cancel = (): void => void machine.kill();
+    spec.signal.addEventListener("abort", cancel);
+    try {
+      spec.signal.throwIfAborted();
+      const limit = machine.resumed ? RESUME_MS : machine.fallBack ? ACCELERATED_BOOT_MS : BOOT_MS;
+      await whileAlive(
+        booted,
+        Promise.all([machine.exported, within(limit, "the guest's first answer", greet(booted, spec))]),
+      );
+      return { ...booted, console };
+    } catch (error) {
+      await machine.kill();
+      spec.signal.throwIfAborted();
+      await spec.masks;
+      if (machine.resumed) {
+        spec.report.progress(`booting afresh, since the saved guest did not come back: ${errorMessage(error)}`);
+      } else if (machine.fallBack) {
+        spec.report.mark(errorMessage(error));
+        machine.fallBack();
+      } else if (machine.isPaused()) {
+        throw new VibeboxError(
+          "disk_full",
+          "the sandbox cannot start, since the host's disk is full",
+          "Free some space.",
+        );
+      } else {
+        const details = [...(error instanceof VibeboxError ? error.details : []), ...console.lines()];
+        throw new VibeboxError(
+          "boot_failed",
+          `the sandbox did not start: ${errorMessage(error)}`,
+          "`vibebox logs` has more, and `vibebox doctor` checks the host.",
+          details,
+        );
+      }
+    } finally {
+      spec.signal.removeEventListener("abort", cancel);
+    }
+  }
+}

@@ -1,0 +1,46 @@
+// A client's end of the control socket. Every entry loads this file, so it loads little.
+import fs from "node:fs";
+import net from "node:net";
+import type { Duplex } from "node:stream";
+import type { Channel } from "../link/channel.ts";
+import { Link } from "../link/link.ts";
+import { controlSocket } from "../store/paths.ts";
+import { errorCode } from "../support/errors.ts";
+import { type Announcement, MAX_CONTROL_PAYLOAD, type RequestName, type Requests, resultOf } from "./protocol.ts";
+
+export type Listener = (kind: Announcement, line: string) => void;
+
+export class Client {
+  readonly link: Link;
+
+  constructor(socket: Duplex, listener?: Listener) {
+    this.link = new Link(socket, "caller", MAX_CONTROL_PAYLOAD);
+    this.link.onMessage = ([kind, line = ""]) => listener?.(kind as Announcement, line);
+  }
+
+  open<Name extends RequestName>(name: Name, argument: Requests[Name][0]): Channel {
+    return this.link.open([name, JSON.stringify(argument)]);
+  }
+
+  request<Name extends RequestName>(name: Name, argument: Requests[Name][0]): Promise<Requests[Name][1]> {
+    return resultOf(this.open(name, argument));
+  }
+
+  close(): void {
+    this.link.destroy();
+  }
+}
+
+/** Gives undefined where no supervisor listens. A live socket proves a live supervisor; nothing else does. */
+export function connect(id: string, listener?: Listener): Promise<Client | undefined> {
+  const file = controlSocket(id);
+  if (!fs.existsSync(file)) return Promise.resolve(undefined);
+  return new Promise((resolve, reject) => {
+    const socket = net.connect(file, () => resolve(new Client(socket, listener)));
+    socket.on("error", (error) =>
+      ["ENOENT", "ECONNREFUSED", "ECONNRESET", "EAGAIN"].includes(errorCode(error) ?? "")
+        ? resolve(undefined)
+        : reject(error),
+    );
+  });
+}

@@ -1,0 +1,72 @@
+// Serves one client's connection.
+import type { Duplex } from "node:stream";
+import type { Channel } from "../link/channel.ts";
+import { Link } from "../link/link.ts";
+import { toReport, VibeboxError } from "../support/errors.ts";
+import { MAX_CONTROL_PAYLOAD, PROTOCOL, type RequestName, type Requests } from "./protocol.ts";
+import type { Supervisor } from "./supervisor.ts";
+
+type Handlers = {
+  [Name in RequestName]: (
+    argument: Requests[Name][0],
+    channel: Channel,
+  ) => Requests[Name][1] | Promise<Requests[Name][1]>;
+};
+
+const OTHER_VERSION = new VibeboxError(
+  "version_mismatch",
+  "another version of vibebox runs this sandbox",
+  "Run `vibebox stop`, and try again.",
+);
+
+function handlersFor(supervisor: Supervisor, link: Link): Handlers {
+  let hostEnv: NodeJS.ProcessEnv = {};
+  const notice = (line: string): void => link.message("notice", line);
+  return {
+    attach(request) {
+      if (request.protocol !== PROTOCOL) throw OTHER_VERSION;
+      hostEnv = request.env;
+      return supervisor.attach(link, request);
+    },
+    async exec(request, channel) {
+      channel.hold();
+      channel.widen();
+      try {
+        return await supervisor.running().commands.run(channel, request, hostEnv, notice);
+      } catch (error) {
+        // Once the sandbox is stopping, this throws why.
+        supervisor.running();
+        throw error;
+      }
+    },
+    changes: () => supervisor.running().sandbox.workspace.takeChanges(),
+    hold() {
+      supervisor.leases.take();
+      return null;
+    },
+    async reload({ env }) {
+      for (const line of await supervisor.reload(env)) notice(line);
+      return null;
+    },
+    status: () => supervisor.status(),
+    async stop({ powerOff, onlyIfIdle }) {
+      if (onlyIfIdle && !supervisor.leases.idle) return false;
+      await supervisor.stop(powerOff ? "power-off" : "suspend");
+      return true;
+    },
+  };
+}
+
+export function serveClient(supervisor: Supervisor, socket: Duplex): Link {
+  const link = new Link(socket, "callee", MAX_CONTROL_PAYLOAD);
+  const handlers = handlersFor(supervisor, link);
+  link.onOpen = async (channel, [name = "", json = "null"]) => {
+    try {
+      if (!Object.hasOwn(handlers, name)) throw OTHER_VERSION;
+      channel.close("ok", JSON.stringify(await handlers[name as RequestName](JSON.parse(json) as never, channel)));
+    } catch (error) {
+      channel.close("error", JSON.stringify(toReport(error)));
+    }
+  };
+  return link;
+}

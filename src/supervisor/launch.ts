@@ -1,0 +1,27 @@
+import { spawn } from "node:child_process";
+import fs from "node:fs";
+import path from "node:path";
+import type { Duplex } from "node:stream";
+import { tryLock } from "../store/lock.ts";
+import { instanceFolder } from "../store/paths.ts";
+import { Client, type Listener } from "./client.ts";
+import { SUPERVISOR_FD } from "./protocol.ts";
+
+/** Starts a supervisor apart from this terminal. Gives undefined if another holds the instance. */
+export function launchSupervisor(id: string, listener?: Listener): Client | undefined {
+  const lock = tryLock(instanceFolder(id), "exclusive");
+  if (lock === undefined) return undefined;
+  try {
+    // A small young generation keeps the supervisor's memory low under a flood.
+    const args = ["--max-semi-space-size=4", path.join(__dirname, "main.js"), id];
+    const child = spawn(process.execPath, args, {
+      cwd: "/",
+      detached: true,
+      stdio: ["ignore", "ignore", "ignore", "pipe", lock],
+    });
+    child.on("error", () => {}).unref();
+    return new Client(child.stdio[SUPERVISOR_FD.client] as Duplex, listener);
+  } finally {
+    fs.closeSync(lock);
+  }
+}

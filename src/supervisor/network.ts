@@ -1,0 +1,87 @@
+// One sandbox's network: the gateway, its secrets and the published ports, following the plan as it changes.
+import tls from "node:tls";
+import type { Guest } from "../guest/guest.ts";
+import { installCertificates } from "../guest/provision.ts";
+import { extraCertificates } from "../host/certificates.ts";
+import type { Reporter } from "../machine/driver.ts";
+import type { Authority } from "../network/authority.ts";
+import { Gateway, type NetworkEvent } from "../network/gateway.ts";
+import { type NameEntries, NameTable } from "../network/names.ts";
+import { hostNetwork } from "../network/outside.ts";
+import { compilePolicy } from "../network/policy.ts";
+import { Ports } from "../network/ports.ts";
+import { Secrets } from "../network/secrets.ts";
+import type { Plan } from "../plan/plan.ts";
+import { Log, logFile } from "../store/log.ts";
+import { errorMessage } from "../support/errors.ts";
+
+export interface NetworkParts {
+  id: string;
+  guest: Guest;
+  plan: Plan;
+  names: NameEntries | undefined;
+  report: Reporter;
+  lease(): () => void;
+}
+
+export class SandboxNetwork {
+  readonly names: NameTable;
+  readonly secrets: Secrets;
+  readonly ports: Ports;
+  /** What the guest trusts beyond the public authorities. */
+  certificates: string[] | undefined;
+  private readonly parts: NetworkParts;
+  private readonly gateway: Gateway;
+  private readonly log: Log<NetworkEvent>;
+  private readonly hostCertificates = extraCertificates();
+  private interception: Promise<{ authority: Authority; trusted: tls.SecureContext }> | undefined;
+
+  constructor(parts: NetworkParts) {
+    const { id, guest, plan, report, lease } = parts;
+    this.parts = parts;
+    this.names = new NameTable(parts.names);
+    this.secrets = new Secrets(id);
+    this.log = new Log(logFile(id, "network"));
+    this.ports = new Ports({ link: guest.link, lease, notice: report.notice });
+    this.gateway = new Gateway({
+      policy: compilePolicy(plan.network),
+      names: this.names,
+      secrets: this.secrets,
+      outside: hostNetwork,
+      log: (event) => this.log.add(event),
+      tls: () => this.tls(),
+    });
+    this.gateway.serve(guest.link);
+    guest.onPorts = (listeners) => this.ports.setListeners(listeners);
+  }
+
+  async apply(plan: Plan, hostEnv: NodeJS.ProcessEnv): Promise<void> {
+    this.gateway.setPolicy(compilePolicy(plan.network));
+    this.secrets.update(plan.secrets, hostEnv);
+    await this.ports.setPlan(plan.network.ports, plan.network.hostPorts);
+    const own = Object.keys(plan.secrets).length ? [(await this.tls()).authority.certificate] : [];
+    const certificates = [...(await this.hostCertificates), ...own];
+    if (certificates.join() === this.certificates?.join()) return;
+    this.certificates = certificates;
+    await installCertificates(this.parts.guest, certificates).catch((error: unknown) =>
+      this.parts.report.notice(errorMessage(error)),
+    );
+  }
+
+  async close(): Promise<void> {
+    await this.ports.setPlan([], []);
+    this.log.flush();
+  }
+
+  private tls(): Promise<{ authority: Authority; trusted: tls.SecureContext }> {
+    // The certificate library is large, and most projects have no secrets.
+    const { openAuthority } = require("../network/authority.js") as typeof import("../network/authority.ts");
+    this.interception ??= Promise.all([openAuthority(this.parts.id), this.hostCertificates]).then(
+      ([authority, extra]) => ({
+        authority,
+        trusted: tls.createSecureContext({ ca: [...tls.rootCertificates, ...extra] }),
+      }),
+    );
+    return this.interception;
+  }
+}

@@ -1,0 +1,73 @@
+// The control socket's protocol. A request opens a channel with its name and one JSON argument, and
+// the channel closes with "ok" or "error" and one JSON value.
+import type { TerminalSize } from "../guest/guest.ts";
+import { type Channel, LOST } from "../link/channel.ts";
+import type { Published } from "../network/ports.ts";
+import { fromReport, VibeboxError } from "../support/errors.ts";
+import type { Change } from "../workspace/changes.ts";
+
+/** Raised with any change below. `stop` and `status` never change, so that any CLI can see and stop any supervisor. */
+export const PROTOCOL = 1;
+
+export const MAX_CONTROL_PAYLOAD = 16 << 20;
+
+/** The descriptors that a new supervisor inherits. */
+export const SUPERVISOR_FD = { client: 3, lock: 4 } as const;
+
+export interface Status {
+  state: "starting" | "running" | "stopping";
+  clients: number;
+  ports: Published[];
+}
+
+export interface Attach {
+  protocol: number;
+  directory: string;
+  configPath: string;
+  env: NodeJS.ProcessEnv;
+}
+
+export interface Exec {
+  /** Empty for a login shell. */
+  args: string[];
+  /** A guest path, or one from the project's top. */
+  folder: string;
+  env?: Record<string, string>;
+  root?: boolean;
+  terminal?: TerminalSize;
+  /** The command outlives its client, and the next request with this name joins it. */
+  keep?: string;
+}
+
+/** Each request's argument and result. */
+export interface Requests {
+  /** Starts the sandbox if need be, and makes this connection a lease. "retry" means that the supervisor is leaving. */
+  attach: [Attach, { guestPath: string } | "retry"];
+  /** Its channel carries the command's streams, and "signal" and "resize" messages. */
+  exec: [Exec, number];
+  /** The changes that no one has been shown yet. */
+  changes: [null, Change[]];
+  /** Keeps the sandbox up until `stop`. */
+  hold: [null, null];
+  /** Reads the config and the approvals again. */
+  reload: [{ env: NodeJS.ProcessEnv }, null];
+  status: [null, Status];
+  stop: [{ powerOff: boolean; onlyIfIdle?: boolean }, boolean];
+}
+
+export type RequestName = keyof Requests;
+
+/** What the supervisor says outside any request. A "mark" is a step for the debug timeline. */
+export type Announcement = "progress" | "notice" | "mark";
+
+export async function resultOf<T>(channel: Channel): Promise<T> {
+  const [outcome, json = "null"] = await channel.closed;
+  if (outcome === LOST)
+    throw new VibeboxError(
+      "sandbox_lost",
+      "the sandbox's supervisor went away",
+      "`vibebox logs` may say why. Run the command again.",
+    );
+  if (outcome !== "ok") throw fromReport(JSON.parse(json));
+  return JSON.parse(json);
+}

@@ -1,0 +1,219 @@
+// One running sandbox: its machine, its guest, what it sees and what it reaches.
+import { guestEnvironment } from "../guest/environment.ts";
+import type { Guest } from "../guest/guest.ts";
+import { attempt, registryRequests, scriptRequests, systemRequests, timeZoneRequests } from "../guest/provision.ts";
+import { runSetup } from "../guest/setup.ts";
+import { Tools } from "../guest/tools.ts";
+import { npmRegistry } from "../host/registry.ts";
+import { digest } from "../image/cache.ts";
+import type { Machine, Mask, Reporter } from "../machine/driver.ts";
+import { hostDriver } from "../machine/select.ts";
+import type { NameEntries } from "../network/names.ts";
+import { bootParts, type Plan, withLiveParts } from "../plan/plan.ts";
+import { hasSaved } from "../store/saved.ts";
+import { errorMessage, VibeboxError } from "../support/errors.ts";
+import { afterAwake, deferred, within } from "../support/time.ts";
+import { Workspace } from "../workspace/workspace.ts";
+import { type Booted, boot, setClock, wake, whileAlive } from "./boot.ts";
+import { SandboxNetwork } from "./network.ts";
+
+const PROVISION_MS = 60_000;
+const SLEEP_MS = 10_000;
+/** Whatever the guest does, a stop ends within this. */
+const STOP_MS = 25_000;
+const SETTLE_MS = 2000;
+const TICK_MS = 1000;
+
+export interface SandboxOptions {
+  id: string;
+  lock: number;
+  plan: Plan;
+  hostEnv: NodeJS.ProcessEnv;
+  report: Reporter;
+  signal: AbortSignal;
+  lease(): () => void;
+  onConfigChange(): void;
+}
+
+/** What a suspended guest needs the host to remember. */
+interface SavedState {
+  names: NameEntries;
+  setUp: boolean;
+}
+
+export class Sandbox {
+  plan: Plan;
+  readonly guest: Guest;
+  readonly machine: Machine;
+  readonly workspace: Workspace;
+  readonly network: SandboxNetwork;
+  readonly tools: Tools;
+  /** Fails with the cause when the sandbox ends for any reason. */
+  readonly lost: Promise<never>;
+  private readonly options: SandboxOptions;
+  private readonly timers: (() => void)[] = [];
+  private setUp: boolean;
+
+  static async start(options: SandboxOptions): Promise<Sandbox> {
+    const { id, lock, plan, report, signal } = options;
+    const fatal = deferred<never>();
+    let machine: Machine | undefined;
+    const late: (() => Mask[])[] = [];
+    const maskLate = async (): Promise<void> => {
+      if (machine) await machine.addMasks?.(late.splice(0).flatMap((take) => take()));
+    };
+    const workspace = new Workspace(id, plan, {
+      masksNeeded(take) {
+        late[0] = take;
+        maskLate().catch(fatal.reject);
+      },
+      changed: (relative) =>
+        `${plan.project.directory}/${relative}` === plan.project.configPath && options.onConfigChange(),
+      notice: report.notice,
+    });
+    const tools = new Tools(id, plan.tools, report);
+    let sandbox: Sandbox | undefined;
+    try {
+      tools.fetchMissing(true);
+      if (!hasSaved(id)) void npmRegistry();
+      const stamp = digest([bootParts(plan), scriptRequests()]);
+      const booted = await boot(hostDriver(), {
+        id,
+        lock,
+        ...plan.resources,
+        exports: workspace.exports,
+        masks: workspace.masks,
+        stamp,
+        report,
+        signal,
+      });
+      machine = booted.machine;
+      signal.addEventListener("abort", () => fatal.reject(signal.reason));
+      sandbox = new Sandbox(options, booted, workspace, tools, fatal.promise);
+      await Promise.race([sandbox.lost, maskLate().then(() => sandbox?.prepare())]);
+      return sandbox;
+    } catch (error) {
+      if (sandbox) await sandbox.stop("power-off");
+      else tools.close();
+      if (!sandbox) await workspace.close();
+      throw error;
+    }
+  }
+
+  private constructor(
+    options: SandboxOptions,
+    booted: Booted,
+    workspace: Workspace,
+    tools: Tools,
+    fatal: Promise<never>,
+  ) {
+    const { id, plan, report, lease } = options;
+    const saved = booted.machine.resumed?.state as SavedState | undefined;
+    this.options = options;
+    this.plan = plan;
+    this.guest = booted.guest;
+    this.machine = booted.machine;
+    this.workspace = workspace;
+    this.tools = tools;
+    this.setUp = saved?.setUp ?? false;
+    this.network = new SandboxNetwork({ id, guest: this.guest, plan, names: saved?.names, report, lease });
+    this.lost = whileAlive(booted, fatal);
+    this.lost.catch(() => {});
+  }
+
+  environment(hostEnv: NodeJS.ProcessEnv, term?: string): Record<string, string> {
+    const { secrets, certificates } = this.network;
+    return guestEnvironment({
+      plan: this.plan,
+      hostEnv,
+      placeholders: secrets.placeholders(),
+      hasCertificates: Boolean(certificates?.length),
+      term,
+    });
+  }
+
+  /** Takes up what can change without a restart. */
+  async update(wanted: Plan, hostEnv: NodeJS.ProcessEnv): Promise<void> {
+    this.plan = withLiveParts(this.plan, wanted);
+    await this.network.apply(this.plan, hostEnv);
+  }
+
+  /** Returns once every process has ended. */
+  async stop(how: "suspend" | "power-off" | "kill"): Promise<void> {
+    const { report } = this.options;
+    for (const cancel of this.timers) cancel();
+    this.tools.close();
+    await this.network.close();
+    if (how !== "kill") {
+      const gently = whileAlive(this, this.leave(how)).catch(() => {});
+      await within(STOP_MS, "stopping the guest", gently).catch((error: unknown) => report.mark(errorMessage(error)));
+    }
+    await this.machine.kill();
+    await this.leaving?.catch((error: unknown) => report.mark(`no memory was saved: ${errorMessage(error)}`));
+    await this.workspace.close();
+  }
+
+  private leaving: Promise<void> | undefined;
+
+  private async leave(how: "suspend" | "power-off"): Promise<void> {
+    // The guest writes out its files before it sleeps, so losing the saved memory loses no data.
+    const asleep = (): Promise<boolean> =>
+      within(SLEEP_MS, "", this.guest.request("sleep")).then(
+        () => true,
+        () => false,
+      );
+    if (how === "suspend" && this.machine.suspend && (await asleep())) {
+      this.leaving = this.machine.suspend({
+        names: this.network.names.entries(),
+        setUp: this.setUp,
+      } satisfies SavedState);
+      await this.leaving;
+    } else {
+      await this.guest.request("poweroff");
+      await this.machine.ended;
+    }
+  }
+
+  private async prepare(): Promise<void> {
+    const { report, hostEnv } = this.options;
+    await within(PROVISION_MS, "preparing the guest", this.provision());
+    report.mark("guest prepared");
+    this.setUp ||= await runSetup(this.guest, this.plan, this.environment(hostEnv), report);
+    this.keepTime();
+    // systemd and second tries would compete with the first command.
+    this.timers.push(
+      afterAwake(SETTLE_MS, () => {
+        this.guest.request("systemd").catch(() => {});
+        this.tools.fetchMissing();
+      }),
+    );
+  }
+
+  private async provision(): Promise<void> {
+    const { guest, machine, options } = this;
+    const cold = !machine.resumed;
+    const required = cold ? [...scriptRequests(), ...this.workspace.binds(machine.exportPath)] : [];
+    const [failures] = await Promise.all([
+      attempt(guest, [...(cold ? systemRequests() : []), ...timeZoneRequests()]),
+      ...required.map((request) => guest.request(...request)),
+      this.network.apply(this.plan, options.hostEnv),
+      this.tools.link(guest),
+      wake(guest),
+      cold && npmRegistry().then((registry) => attempt(guest, registryRequests(registry))),
+    ]);
+    if (failures[0] instanceof VibeboxError) options.report.notice(failures[0].message);
+  }
+
+  /** The guest's clock stands still while the host sleeps or the VM is paused. */
+  private keepTime(): void {
+    let last = Date.now();
+    let wasPaused = false;
+    const timer = setInterval(() => {
+      const jumped = Math.abs(Date.now() - last - TICK_MS) > TICK_MS / 2;
+      const paused = this.machine.isPaused();
+      if (!paused && (jumped || wasPaused)) setClock(this.guest).catch(() => {});
+      [last, wasPaused] = [Date.now(), paused];
+    }, TICK_MS);
+    this.timers.push(() => clearInterval(timer));
+  }
+}

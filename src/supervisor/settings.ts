@@ -1,0 +1,72 @@
+// Follows the project's config while its sandbox runs.
+import { recordApproval, requireApproval, unapproved } from "../config/approval.ts";
+import { loadPlan } from "../config/facts.ts";
+import { configName, createConfigIfMissing, readConfigText } from "../config/load.ts";
+import type { Project } from "../config/project.ts";
+import { needsRestart, type Plan } from "../plan/plan.ts";
+import { writeMarker } from "../store/marker.ts";
+import { touchSession } from "../store/sessions.ts";
+import { errorMessage } from "../support/errors.ts";
+import type { Sandbox } from "./sandbox.ts";
+
+/** Loads the plan, insists on its approval, and records the session. */
+export async function admit(id: string, project: Project): Promise<{ plan: Plan; text: string }> {
+  const text = readConfigText(project);
+  const plan = await loadPlan(project, text);
+  requireApproval(id, plan);
+  createConfigIfMissing(project);
+  recordApproval(id, plan);
+  writeMarker(project.directory, touchSession(id, project.directory));
+  return { plan, text };
+}
+
+export class Settings {
+  /** Whether the config asks for something that only a fresh boot can give. */
+  wantsRestart = false;
+  private readonly id: string;
+  private readonly sandbox: Sandbox;
+  private seen: string | undefined;
+  private notices: string[] = [];
+  private work: Promise<unknown> = Promise.resolve();
+
+  constructor(id: string, sandbox: Sandbox, project: Project, text: string) {
+    this.id = id;
+    this.sandbox = sandbox;
+    this.seen = `${project.configPath}\0${text}`;
+  }
+
+  /** Applies what it may of the config as it is now, and gives a notice for the rest. An unchanged file costs one read. */
+  review(project: Project, hostEnv: NodeJS.ProcessEnv, force = false): Promise<string[]> {
+    const reviewed = this.work.then(async () => {
+      try {
+        const text = readConfigText(project);
+        const seen = `${project.configPath}\0${text}`;
+        if (force || this.notices.length || seen !== this.seen) this.notices = await this.adopt(project, text, hostEnv);
+        this.seen = seen;
+      } catch (error) {
+        this.notices = [`${errorMessage(error)}; the sandbox keeps the config that it has`];
+      }
+      return [...this.notices, ...this.sandbox.network.secrets.update(this.sandbox.plan.secrets, hostEnv)];
+    });
+    this.work = reviewed;
+    return reviewed;
+  }
+
+  private async adopt(project: Project, text: string, hostEnv: NodeJS.ProcessEnv): Promise<string[]> {
+    const wanted = await loadPlan(project, text);
+    const name = configName(project);
+    const keys = needsRestart(this.sandbox.plan, wanted);
+    const restart = keys.length
+      ? [`${name} changed: ${keys.join(", ")} will apply after a restart; run \`vibebox stop\`, and enter again`]
+      : [];
+    this.wantsRestart = keys.length > 0;
+    const asks = unapproved(this.id, wanted);
+    if (asks.length)
+      return [
+        `${name} now lets the sandbox ${asks.join("; ")}. None of the change applies before \`vibebox allow\``,
+        ...restart,
+      ];
+    await this.sandbox.update(wanted, hostEnv);
+    return restart;
+  }
+}

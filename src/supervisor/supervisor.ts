@@ -1,0 +1,194 @@
+// The life of one project's sandbox, from the first client to the last.
+import fs from "node:fs";
+import type { Project } from "../config/project.ts";
+import type { Link } from "../link/link.ts";
+import { lock } from "../store/lock.ts";
+import { cacheFolder } from "../store/paths.ts";
+import { touchSession } from "../store/sessions.ts";
+import { errorMessage, toReport, VibeboxError } from "../support/errors.ts";
+import { deferred } from "../support/time.ts";
+import { Audience } from "./audience.ts";
+import { Commands } from "./commands.ts";
+import { Leases } from "./leases.ts";
+import { type Attach, type Requests, type Status, SUPERVISOR_FD } from "./protocol.ts";
+import { Sandbox } from "./sandbox.ts";
+import { admit, Settings } from "./settings.ts";
+
+const CONFIG_SETTLE_MS = 300;
+const PAUSED_RECHECK_MS = 2000;
+
+export interface Running {
+  sandbox: Sandbox;
+  settings: Settings;
+  commands: Commands;
+}
+
+type Lifecycle =
+  | { state: "waiting" }
+  | { state: "starting"; started: Promise<Running>; controller: AbortController }
+  | ({ state: "running" } & Running)
+  | { state: "stopping"; cause: unknown };
+
+const STOPPED = new VibeboxError("sandbox_lost", "the sandbox was stopped");
+
+export class Supervisor {
+  readonly audience: Audience;
+  readonly leases: Leases;
+  private readonly id: string;
+  private readonly finished = deferred();
+  private lifecycle: Lifecycle = { state: "waiting" };
+  private latest: { project: Project; env: NodeJS.ProcessEnv } | undefined;
+  private configTimer: NodeJS.Timeout | undefined;
+
+  constructor(id: string) {
+    this.id = id;
+    this.audience = new Audience(id);
+    const grace = (): number => {
+      if (this.lifecycle.state !== "running") return 0;
+      const { plan, machine } = this.lifecycle.sandbox;
+      return Math.max(plan.autoShutdownMs, machine.isPaused() ? PAUSED_RECHECK_MS : 0);
+    };
+    this.leases = new Leases(grace, () => this.onIdle());
+  }
+
+  /** Settles once nothing of the sandbox runs any more. */
+  get done(): Promise<void> {
+    return this.finished.promise;
+  }
+
+  status(): Status {
+    const { lifecycle } = this;
+    const ports = lifecycle.state === "running" ? lifecycle.sandbox.network.ports.published() : [];
+    return { state: lifecycle.state === "waiting" ? "starting" : lifecycle.state, clients: this.audience.size, ports };
+  }
+
+  running(): Running {
+    if (this.lifecycle.state === "running") return this.lifecycle;
+    throw this.lifecycle.state === "stopping"
+      ? this.lifecycle.cause
+      : new VibeboxError("internal", "the sandbox is not running");
+  }
+
+  async attach(link: Link, { directory, configPath, env }: Attach): Promise<Requests["attach"][1]> {
+    const project = { directory, configPath, folder: "" };
+    const { lifecycle } = this;
+    const moved = lifecycle.state === "running" && lifecycle.sandbox.plan.project.directory !== directory;
+    if (lifecycle.state === "stopping" || (moved && this.leases.idle))
+      return this.stop("power-off").then(() => "retry");
+    void link.closed.then(this.leases.take());
+    this.audience.join(link);
+    this.latest = { project, env };
+    const { sandbox, settings } = await (lifecycle.state === "waiting"
+      ? this.start(project, env)
+      : lifecycle.state === "starting"
+        ? lifecycle.started
+        : lifecycle);
+    const notices = moved
+      ? ["the project has moved; run `vibebox stop`, and enter again"]
+      : await settings.review(project, env);
+    if (sandbox.machine.isPaused())
+      notices.push("the host's disk is full, so the sandbox is paused; free some space and it goes on");
+    for (const line of notices) link.message("notice", line);
+    return { guestPath: sandbox.plan.project.guestPath };
+  }
+
+  async reload(env: NodeJS.ProcessEnv): Promise<string[]> {
+    if (this.lifecycle.state === "starting") await this.lifecycle.started.catch(() => {});
+    if (this.lifecycle.state !== "running" || !this.latest) return [];
+    const { settings, sandbox } = this.lifecycle;
+    await sandbox.tools.link();
+    return settings.review(this.latest.project, env, true);
+  }
+
+  stop(how: "suspend" | "power-off" | "kill", cause: unknown = STOPPED): Promise<void> {
+    const { lifecycle } = this;
+    if (lifecycle.state === "stopping") return this.done;
+    this.lifecycle = { state: "stopping", cause };
+    clearTimeout(this.configTimer);
+    this.wind(lifecycle, how)
+      .catch((error: unknown) => this.audience.mark(errorMessage(error)))
+      .finally(() => this.finished.resolve());
+    return this.done;
+  }
+
+  private async wind(from: Lifecycle, how: "suspend" | "power-off" | "kill"): Promise<void> {
+    if (from.state === "starting") from.controller.abort(STOPPED);
+    const running =
+      from.state === "starting"
+        ? await from.started.catch(() => undefined)
+        : from.state === "running"
+          ? from
+          : undefined;
+    if (!running) return;
+    // Saved memory would be thrown away at the next start, so the guest gets a proper shutdown.
+    const way = how === "suspend" && running.settings.wantsRestart ? "power-off" : how;
+    this.audience.mark(`stopping: ${way}`);
+    await running.sandbox.stop(way);
+    this.audience.mark("stopped");
+    touchSession(this.id, this.latest?.project.directory ?? running.sandbox.plan.project.directory);
+  }
+
+  private onIdle(): void {
+    // Stopping now would lose the writes that wait for room on the host's disk.
+    if (this.lifecycle.state === "running" && this.lifecycle.sandbox.machine.isPaused()) this.leases.restartClock();
+    else void this.stop("suspend");
+  }
+
+  private start(project: Project, env: NodeJS.ProcessEnv): Promise<Running> {
+    const controller = new AbortController();
+    const started = this.launch(project, env, controller.signal);
+    this.lifecycle = { state: "starting", started, controller };
+    started.then(
+      (running) => {
+        if (this.lifecycle.state !== "starting") return;
+        this.lifecycle = { state: "running", ...running };
+        this.leases.restartClock();
+        running.sandbox.lost.catch((error: unknown) => this.onFailure(error));
+      },
+      (error: unknown) => this.onFailure(error),
+    );
+    return started;
+  }
+
+  private onFailure(error: unknown): void {
+    if (this.lifecycle.state === "stopping") return;
+    const { code, message, details = [] } = toReport(error);
+    if (code !== "approval_required" && code !== "config_invalid")
+      for (const line of [message, ...details]) this.audience.mark(line);
+    void this.stop(code === "sandbox_lost" ? "kill" : "power-off", error);
+  }
+
+  private async launch(project: Project, hostEnv: NodeJS.ProcessEnv, signal: AbortSignal): Promise<Running> {
+    const { id, audience } = this;
+    const { plan, text } = await admit(id, project);
+    audience.progress(`starting (session: ${plan.project.name})`);
+    const cacheLock = await lock(cacheFolder(), "shared", () =>
+      audience.progress("waiting for the cache to be purged"),
+    );
+    void this.done.then(() => fs.closeSync(cacheLock));
+    const lease = (): (() => void) => this.leases.take();
+    const onConfigChange = (): void => {
+      clearTimeout(this.configTimer);
+      this.configTimer = setTimeout(() => void this.announceConfig(), CONFIG_SETTLE_MS);
+    };
+    const sandbox = await Sandbox.start({
+      id,
+      lock: SUPERVISOR_FD.lock,
+      plan,
+      hostEnv,
+      report: audience,
+      signal,
+      lease,
+      onConfigChange,
+    });
+    audience.progress("attaching...");
+    return { sandbox, settings: new Settings(id, sandbox, project, text), commands: new Commands(sandbox, lease) };
+  }
+
+  private async announceConfig(): Promise<void> {
+    if (this.lifecycle.state !== "running" || !this.latest) return;
+    const notices = await this.lifecycle.settings.review(this.latest.project, this.latest.env);
+    // With nobody attached, the next client hears it from its own review.
+    if (this.audience.size) for (const line of notices) this.audience.notice(line);
+  }
+}

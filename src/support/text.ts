@@ -1,0 +1,34 @@
+// Controls, line separators, and the marks that reorder text on a screen.
+const UNPRINTABLE = /[\p{Cc}\p{Cs}\p{Zl}\p{Zp}\u061c\u200e\u200f\u202a-\u202e\u2066-\u2069]/gu;
+
+const escapeCharacter = (character: string): string => `\\u${character.charCodeAt(0).toString(16).padStart(4, "0")}`;
+
+/** One line that a terminal shows and does not obey. */
+export const printable = (text: string): string => text.replace(UNPRINTABLE, escapeCharacter);
+
+/** JSON that is as safe to print: it also escapes what JSON.stringify lets through. */
+export const printableJson = (value: unknown, indent?: number): string =>
+  JSON.stringify(value, null, indent).split("\n").map(printable).join("\n");
+
+export const quote = (text: string): string => JSON.stringify(text.length > 200 ? `${text.slice(0, 200)}…` : text);
+
+export function formatBytes(bytes: number): string {
+  if (bytes >= 1e9) return `${(bytes / 1e9).toFixed(1)} GB`;
+  return bytes >= 1e6 ? `${Math.round(bytes / 1e6)} MB` : `${Math.round(bytes / 1e3)} kB`;
+}
+
+/** The end of an output that may be endless. */
+export class Tail {
+  private text = "";
+
+  add(chunk: Buffer | string): void {
+    this.text = (this.text + chunk.slice(-8192).toString()).slice(-8192);
+  }
+
+  lines(count = 12): string[] {
+    return this.text
+      .split(/[\r\n]+/)
+      .filter((line) => line.trim())
+      .slice(-count);
+  }
+}

@@ -1,0 +1,79 @@
+// The record of changes that the user should look at before the host runs anything.
+import path from "node:path";
+import { instanceFolder } from "../store/paths.ts";
+import { readRecordIfWhole, writeRecord } from "../store/records.ts";
+
+const MAX_CHANGES = 500;
+
+export interface Change {
+  /** From the project's top, or starting with "~/" for a new entry in an agent's folder. */
+  path: string;
+  change: "created" | "modified" | "deleted";
+  /** It lies in an agent's folder. */
+  agent: boolean;
+  time: string;
+  /** It has been shown at the end of a shell. */
+  reported: boolean;
+}
+
+const changesFile = (id: string): string => path.join(instanceFolder(id), "changes.json");
+
+export const readChanges = (id: string): Change[] =>
+  readRecordIfWhole<{ changes: Change[] }>(changesFile(id), { changes: "object" })?.changes ?? [];
+
+export class Changes {
+  private readonly id: string;
+  private readonly byPath: Map<string, Change>;
+  private timer: NodeJS.Timeout | undefined;
+
+  constructor(id: string) {
+    this.id = id;
+    this.byPath = new Map(readChanges(id).map((change) => [change.path, change]));
+  }
+
+  has(file: string): boolean {
+    return this.byPath.has(file);
+  }
+
+  add(file: string, change: Change["change"], agent = false): void {
+    const earlier = this.byPath.get(file);
+    const unseenCreation = earlier?.change === "created" && !earlier.reported;
+    this.byPath.delete(file);
+    if (!(unseenCreation && change === "deleted")) {
+      this.byPath.set(file, {
+        path: file,
+        change: unseenCreation ? "created" : change,
+        agent,
+        time: new Date().toISOString(),
+        reported: false,
+      });
+    }
+    if (this.byPath.size > MAX_CHANGES) {
+      // A flood of changes must not push out the one that matters: those near the top stay.
+      const weight = ({ path, reported }: Change): number =>
+        reported ? Number.MAX_SAFE_INTEGER : path.split("/").length * 5000 + path.length;
+      this.byPath.delete(
+        [...this.byPath.values()].reduce((worst, next) => (weight(next) > weight(worst) ? next : worst)).path,
+      );
+    }
+    this.timer ??= setTimeout(() => this.save(), 200);
+  }
+
+  takeUnreported(): Change[] {
+    const fresh = [...this.byPath.values()].filter((change) => !change.reported);
+    for (const change of fresh) change.reported = true;
+    if (fresh.length) this.timer ??= setTimeout(() => this.save(), 0);
+    return fresh;
+  }
+
+  save(): void {
+    if (!this.timer) return;
+    clearTimeout(this.timer);
+    this.timer = undefined;
+    try {
+      writeRecord(changesFile(this.id), { changes: [...this.byPath.values()] });
+    } catch {
+      // On a full disk the changes are still reported from memory.
+    }
+  }
+}

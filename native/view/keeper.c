@@ -31,6 +31,7 @@
 #include <sys/stat.h>
 #include <sys/syscall.h>
 #include <sys/un.h>
+#include <sys/wait.h>
 #include <unistd.h>
 
 typedef struct {
@@ -184,7 +185,8 @@ int main(int argc, char **argv) {
     sigaction(SIGCHLD, &(struct sigaction){.sa_handler = SIG_DFL, .sa_flags = SA_NOCLDSTOP}, NULL);
     for (;;) {
         if (poll(sources, 3, -1) < 0) continue;
-        if (sources[2].revents) return 1;
+        int status;
+        if (sources[2].revents && wait(&status) > 0) return WIFSIGNALED(status) ? 128 + WTERMSIG(status) : WEXITSTATUS(status);
         if (sources[1].revents) read_events();
         if (sources[0].revents) read_records();
     }

@@ -7,6 +7,13 @@ useradd --create-home --uid 1000 --user-group --shell /bin/bash --password '*' v
 echo 'vibecoder ALL=(ALL:ALL) NOPASSWD: ALL' >/etc/sudoers.d/vibecoder
 chmod 440 /etc/sudoers.d/vibecoder
 
+# Debian's own loads all of bash-completion before the first prompt. vibebox's part of /etc/bash.bashrc does the rest.
+echo '# Yours to fill. It lasts until "vibebox reset".' >/home/vibecoder/.bashrc
+rm /etc/profile.d/bash_completion.sh
+# The host boots the kernel that the instance was made with, so a newer one would only take room.
+dpkg-query --show --showformat='${Package}\n' 'linux-image-*-cloud-*' "linux-image-cloud-$(dpkg --print-architecture)" |
+    grep -v unsigned | xargs apt-mark hold
+
 echo vibebox >/etc/hostname
 printf '127.0.0.1 localhost\n127.0.1.1 vibebox\n::1 localhost ip6-localhost ip6-loopback\n' >/etc/hosts
 echo 'LANG=C.UTF-8' >/etc/locale.conf
@@ -31,7 +38,7 @@ systemctl mask \
     systemd-journal-catalog-update.service systemd-logind.service systemd-pstore.service \
     systemd-random-seed.service systemd-udev-trigger.service systemd-udevd.service \
     systemd-udevd-control.socket systemd-udevd-kernel.socket systemd-udev-load-credentials.service \
-    systemd-user-sessions.service
+    systemd-user-sessions.service systemd-tmpfiles-setup-dev-early.service systemd-remount-fs.service
 mkdir -p /etc/systemd/system-generators
 for generator in /usr/lib/systemd/system-generators/*; do
     case "${generator##*/}" in

@@ -5,6 +5,12 @@ import { KERNEL_OPTIONS } from "../initramfs.ts";
 /** The descriptors that QEMU inherits. */
 export const FD = { link: 3, monitor: 4, console: 5 } as const;
 
+/** The guest's memory, on a tmpfs of the jail's own. QEMU leaves memory out of its saved state only if it has a name. */
+export const JAILED_MEMORY = "/memory/guest";
+
+/** A copy, which is emptied once it is loaded: QEMU would keep its 50 MB for a reboot that never comes. */
+export const JAILED_KERNEL = "/memory/kernel";
+
 export interface Hardware {
   architecture: Architecture["gnu"];
   kvm: boolean;
@@ -21,7 +27,7 @@ export function machineOptions({ architecture, kvm }: Pick<Hardware, "architectu
   const emulated = intel ? "max,la57=off" : "max,pauth-impdef=on,sve=off,sme=off";
   return [
     ...["-nodefaults", "-no-user-config", "-display", "none", "-no-reboot", "-machine", `${board},memory-backend=ram`],
-    ...(kvm ? ["-accel", "kvm", "-cpu", "host"] : ["-accel", "tcg,thread=multi,tb-size=128", "-cpu", emulated]),
+    ...(kvm ? ["-accel", "kvm", "-cpu", "host"] : ["-accel", "tcg,thread=multi,tb-size=96", "-cpu", emulated]),
   ];
 }
 
@@ -43,8 +49,8 @@ export function qemuCommand(hardware: Hardware): string[] {
     ...machineOptions(hardware),
     ...["-sandbox", "on,obsolete=deny,elevateprivileges=deny,spawn=deny,resourcecontrol=deny"],
     ...["-smp", String(hardware.cpuCount), "-m", `${hardware.ramMb}M`],
-    ...["-object", `memory-backend-memfd,id=ram,size=${hardware.ramMb}M,share=on`],
-    ...["-kernel", "/machine/kernel", "-initrd", "/machine/initramfs", "-append", KERNEL_OPTIONS.join(" ")],
+    ...["-object", `memory-backend-file,id=ram,mem-path=${JAILED_MEMORY},size=${hardware.ramMb}M,share=on`],
+    ...["-kernel", JAILED_KERNEL, "-initrd", "/machine/initramfs", "-append", KERNEL_OPTIONS.join(" ")],
     ...Object.entries(FD).flatMap(([name, fd]) => ["-chardev", `socket,id=${name},fd=${fd}`]),
     ...["-mon", "chardev=monitor,mode=control", "-device", "virtio-serial-pci,max_ports=2"],
     ...["-device", "virtconsole,chardev=console,nr=0", "-device", "virtserialport,chardev=link,id=agent,nr=1"],

@@ -1,5 +1,7 @@
 // QEMU and virtiofsd from the pinned runtime, each in its own jail.
+
 import fs from "node:fs";
+import os from "node:os";
 import path from "node:path";
 import type { Duplex } from "node:stream";
 import { text } from "node:stream/consumers";
@@ -19,8 +21,9 @@ import { Crew } from "../crew.ts";
 import { type Driver, GUEST_TOOLS, type Machine, type MachineSpec } from "../driver.ts";
 import { initramfs } from "../initramfs.ts";
 import { type Acceleration, hostAcceleration } from "./acceleration.ts";
-import { FD, qemuCommand } from "./arguments.ts";
+import { FD, JAILED_KERNEL, JAILED_MEMORY, qemuCommand } from "./arguments.ts";
 import { createDisk, growDisk } from "./disk.ts";
+import { releaseKernel } from "./memory.ts";
 import { Monitor } from "./monitor.ts";
 import { serveExports, serveTools } from "./shares.ts";
 import {
@@ -34,6 +37,9 @@ import {
 } from "./snapshot.ts";
 
 const GUEST_VIEW = "/run/vibebox/view";
+/** Descriptors for bubblewrap, after QEMU's own. */
+const FD_INFO = 6;
+const FD_KERNEL = 7;
 const DISK_RETRY_MS = 2000;
 
 /** Set once a boot under KVM has failed. */
@@ -61,12 +67,17 @@ async function prepareDisk({ id, diskGb, report }: MachineSpec): Promise<Images>
   return images;
 }
 
-function jailOptions({ spec, kvm }: Launch, sockets: string, infoFd: number): string[] {
+function jailOptions({ spec, kvm }: Launch, sockets: string): string[] {
   const machine = machineFolder(spec.id);
+  // A tmpfs holds half the host's memory unless told otherwise, and older bubblewraps cannot tell it.
+  const bytes = spec.ramMb * 2 ** 20;
   return [
-    ...["--info-fd", String(infoFd), "--proc", "/proc", ...(kvm ? ["--dev-bind", "/dev/kvm", "/dev/kvm"] : [])],
-    // The pinned files are hard links that other instances share.
-    ...["base.raw", "kernel"].flatMap((name) => ["--ro-bind", path.join(machine, name), `/machine/${name}`]),
+    ...(bytes > os.totalmem() * 0.45 ? ["--size", String(bytes)] : []),
+    ...["--tmpfs", path.dirname(JAILED_MEMORY)],
+    ...["--info-fd", String(FD_INFO), "--proc", "/proc", ...(kvm ? ["--dev-bind", "/dev/kvm", "/dev/kvm"] : [])],
+    ...["--file", String(FD_KERNEL), JAILED_KERNEL],
+    // The base is a hard link that other instances share.
+    ...["--ro-bind", path.join(machine, "base.raw"), "/machine/base.raw"],
     ...[
       "--bind",
       path.join(machine, "disk.qcow2"),
@@ -125,14 +136,15 @@ async function launch(parts: Launch, snapshot: Snapshot | undefined): Promise<Ma
       .then(() => report.mark("masks are on"));
     exported.catch(() => {});
 
-    const infoFd = FD.console + 1;
+    const kernel = fs.openSync(path.join(machineFolder(id), "kernel"), "r");
     const qemu = spawnJailed({
       runtime: images.runtime,
-      options: jailOptions(parts, sockets, infoFd),
+      options: jailOptions(parts, sockets),
       command: snapshot ? [...command, "-incoming", "defer"] : command,
       // Holding the instance's lock, QEMU is surely gone before the next one starts.
-      descriptors: ["pipe", "pipe", "pipe", "pipe", spec.lock],
+      descriptors: ["pipe", "pipe", "pipe", "pipe", kernel, spec.lock],
     });
+    fs.closeSync(kernel);
     crew.add("QEMU", qemu);
     report.mark("QEMU started");
     const streams = qemu.stdio as unknown as Record<3 | 4 | 5, Duplex> & Duplex[];
@@ -145,8 +157,11 @@ async function launch(parts: Launch, snapshot: Snapshot | undefined): Promise<Ma
       if (name === "BLOCK_IO_ERROR" && data.action === "stop") disk.onError();
       if (name === "VSERPORT_CHANGE" && data.id === "agent" && !data.open) streams[FD.link].destroy();
     };
-    const pid = text(streams[infoFd] as Duplex).then((info) => Number(/"child-pid": *(\d+)/.exec(info)?.[1]));
-    pid.catch(() => {});
+    const pid = text(streams[FD_INFO] as Duplex).then((info) => Number(/"child-pid": *(\d+)/.exec(info)?.[1]));
+    monitor
+      .command("query-status")
+      .then(async () => releaseKernel(await pid))
+      .catch(() => {});
     if (snapshot)
       await within(60_000, "loading it", crew.alongside(loadSnapshot(id, snapshot, await pid, monitor, exported)));
 
@@ -170,7 +185,7 @@ async function launch(parts: Launch, snapshot: Snapshot | undefined): Promise<Ma
       addMasks: (masks) => crew.alongside(exported.then(() => view.mask(masks))),
       async suspend(state) {
         try {
-          await saveSnapshot(id, { stamp, state }, await pid, monitor, quit);
+          await saveSnapshot(id, { stamp, state }, spec.ramMb, await pid, monitor, quit);
         } finally {
           await kill();
           if (!hasSaved(id)) dropSaved(id);

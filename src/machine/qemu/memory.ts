@@ -1,7 +1,10 @@
 // Copies the guest's memory between QEMU's memory file and the disk, leaving out pages of zeros.
 import fs from "node:fs";
-import path from "node:path";
 import { crc32 } from "node:zlib";
+import { JAILED_KERNEL, JAILED_MEMORY } from "./arguments.ts";
+
+// The name lies in QEMU's jail, where a broken QEMU could put a symlink or a pipe.
+const { O_RDONLY, O_WRONLY, O_TRUNC, O_NOFOLLOW, O_NONBLOCK } = fs.constants;
 
 const BLOCK = 16 << 10;
 const CHUNK = 4 << 20;
@@ -13,35 +16,22 @@ export interface MemoryMap {
   checksum: number;
 }
 
-/** The path to the memory file that a QEMU process holds open. */
-export function memoryOf(pid: number): string {
-  const folder = `/proc/${pid}/fd`;
-  const isMemory = (file: string): boolean => {
-    try {
-      return fs.readlinkSync(file).startsWith("/memfd:memory-backend-memfd");
-    } catch {
-      return false;
-    }
-  };
-  const found = fs
-    .readdirSync(folder)
-    .map((name) => path.join(folder, name))
-    .find(isMemory);
-  if (!found) throw new Error("QEMU's memory was not found");
-  return found;
+export const memoryOf = (pid: number): string => `/proc/${pid}/root${JAILED_MEMORY}`;
+
+export function releaseKernel(pid: number): void {
+  fs.closeSync(fs.openSync(`/proc/${pid}/root${JAILED_KERNEL}`, O_WRONLY | O_TRUNC | O_NOFOLLOW | O_NONBLOCK));
 }
 
-export async function saveMemory(memory: string, file: string, limit: number): Promise<MemoryMap> {
-  const source = await fs.promises.open(memory, "r");
+export async function saveMemory(memory: string, size: number, file: string, limit: number): Promise<MemoryMap> {
+  const source = await fs.promises.open(memory, O_RDONLY | O_NOFOLLOW | O_NONBLOCK);
   const target = await fs.promises
     .open(file, "w", 0o600)
     .catch((error: unknown) => source.close().then(() => Promise.reject(error)));
   try {
     const map: MemoryMap = { runs: [], checksum: 0 };
     const chunk = Buffer.allocUnsafeSlow(CHUNK);
-    for (let offset = 0, total = 0; ; offset += CHUNK) {
+    for (let offset = 0, total = 0; offset < size; offset += CHUNK) {
       const { bytesRead } = await source.read(chunk, 0, CHUNK, offset);
-      if (!bytesRead) return map;
       let kept = 0;
       for (let at = 0; at < bytesRead; at += BLOCK) {
         if (ZEROS.compare(chunk, at, at + BLOCK) === 0) continue;
@@ -55,6 +45,7 @@ export async function saveMemory(memory: string, file: string, limit: number): P
       map.checksum = crc32(chunk.subarray(0, kept), map.checksum);
       await target.writeFile(chunk.subarray(0, kept));
     }
+    return map;
   } finally {
     await Promise.all([source.close(), target.close()]);
   }
@@ -62,7 +53,7 @@ export async function saveMemory(memory: string, file: string, limit: number): P
 
 export function restoreMemory(memory: string, file: string, map: MemoryMap): void {
   const source = fs.openSync(file, "r");
-  const target = fs.openSync(memory, "r+");
+  const target = fs.openSync(memory, O_WRONLY | O_NOFOLLOW | O_NONBLOCK);
   try {
     const chunk = Buffer.allocUnsafeSlow(CHUNK);
     let checksum = 0;

@@ -76,13 +76,14 @@ export async function loadSnapshot(
 export async function saveSnapshot(
   id: string,
   parts: Pick<Snapshot, "stamp" | "state">,
+  ramMb: number,
   pid: number,
   monitor: Monitor,
   quit: () => Promise<void>,
 ): Promise<void> {
   await monitor.command("stop");
   await monitor.migrate("migrate", JAILED_DEVICES);
-  const memory = await saveMemory(memoryOf(pid), memoryFile(id), savedBudget());
+  const memory = await saveMemory(memoryOf(pid), ramMb * 2 ** 20, memoryFile(id), savedBudget());
   await quit();
   const snapshot: Snapshot = {
     ...parts,

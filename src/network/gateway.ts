@@ -135,12 +135,8 @@ export class Gateway {
       this.refuse({ channel, host, port }, { reason: `more than ${MAX_CONNECTIONS} connections at once` });
     } else if (address === GUEST_ADDRESS && port === 53) {
       const stream = asStream(channel);
-      pipeline(
-        stream,
-        (queries: AsyncIterable<Buffer>) => answerStream(queries, this.resolver),
-        stream,
-        () => stream.destroy(),
-      );
+      const answers = answerStream(stream.iterator({ destroyOnReturn: false }), this.resolver);
+      pipeline(answers, stream, () => stream.destroy());
     } else if (!name && isStandIn(address)) {
       this.refuse({ channel, host, port }, { reason: "no name stands behind that address" });
     } else {

@@ -1,0 +1,253 @@
+import { spawn } from "node:child_process";
+import { createHash, randomBytes } from "node:crypto";
+import fs from "node:fs";
+import { describe, expect, it } from "vitest";
+import { collect, eventually, Home, sleep, suite } from "../support/project.ts";
+import { Terminal } from "../support/terminal.ts";
+
+const home = new Home({ TZ: "Asia/Kolkata", PASSED: "from the host", NOT_PASSED: "private" });
+home.write({ "data/in.txt": "data", "scratch/.keep": "", "single.txt": "one file" });
+const mounts = '["~/data:~/data:read-only", "../scratch:scratch", "~/single.txt:/etc/single.txt:read-only"]';
+const project = home
+  .project("my-project", `box.mounts = ${mounts}`, 'box.env = ["PASSED", "SET=a=b"]')
+  .write({ "sub/file": "" });
+const PROMPT = "vibecoder@vibebox:~/my-project$ ";
+
+describe("the guest", () => {
+  it("gives five simultaneous starts one VM", async () => {
+    await project.ok("allow");
+    const runs = await Promise.all(
+      Array.from({ length: 5 }, () => project.run(["exec", "cat", "/proc/sys/kernel/random/boot_id"])),
+    );
+    expect(runs.map(({ code }) => code)).toEqual([0, 0, 0, 0, 0]);
+    expect(new Set(runs.map(({ stdout }) => stdout)).size).toBe(1);
+    expect(runs.map(({ stderr }) => stderr).join("")).toMatch(
+      /vibebox: starting \(session: my-project\)\n(.*\n)*vibebox: attaching\.\.\./,
+    );
+  });
+
+  it("is Debian 13, with vibecoder, sudo and the usual programs", async () => {
+    expect(await project.sh("whoami; hostname; pwd; sudo id -u; cut -d. -f1 /etc/debian_version")).toBe(
+      "vibecoder\nvibebox\n/home/vibecoder/my-project\n0\n13",
+    );
+    await project.sh("for name in gcc make git curl rg sshd; do command -v $name; done");
+  });
+
+  it("has the host's time and zone, and a UTF-8 locale", async () => {
+    const before = Date.now();
+    const [now, offset, charmap] = (await project.sh("date +%s%3N; env -u TZ date +%z; locale charmap")).split("\n");
+    expect(Number(now)).toBeGreaterThan(before - 2000);
+    expect(Number(now)).toBeLessThan(Date.now() + 2000);
+    expect([offset, charmap]).toEqual(["+0530", "UTF-8"]);
+  });
+
+  it("gets only the variables that box.env names", async () => {
+    expect(await project.sh('echo "$PASSED|$SET|$NOT_PASSED"')).toBe("from the host|a=b|");
+  });
+
+  it("applies box.mounts with their modes", async () => {
+    expect(await project.sh("cat ~/data/in.txt /etc/single.txt; sudo touch /root/scratch/made")).toBe("dataone file");
+    expect(home.has("scratch/made")).toBe(true);
+    await project.root(
+      "for file in /home/vibecoder/data/in.txt /etc/single.txt; do mount -o remount,rw $file; mount -o remount,rw $(dirname $file); echo changed >$file; done",
+    );
+    expect([home.read("data/in.txt"), home.read("single.txt")]).toEqual(["data", "one file"]);
+  });
+
+  it("gives the host's user all that is made inside, whoever made it", async () => {
+    await project.sh("touch by-user; sudo touch by-root; chmod 777 sub; sudo setpriv --reuid 4242 touch sub/by-other");
+    for (const name of ["by-user", "by-root", "sub/by-other"])
+      expect(fs.statSync(project.path(name)).uid).toBe(process.getuid());
+  });
+
+  it("sees each host edit on its next read", async () => {
+    const reader = project.spawn([
+      "exec",
+      "bash",
+      "-c",
+      "while read -r _; do cat edited 2>/dev/null || echo none; done",
+    ]);
+    const edits = [
+      () => {},
+      () => project.write({ edited: "a\n" }),
+      () => project.write({ edited: "b\n" }),
+      () => project.replace("edited", "longer\n"),
+    ];
+    for (const [at, edit] of edits.entries()) {
+      edit();
+      reader.stdin.write("\n");
+      await eventually(() => expect(reader.text("stdout").split("\n")).toHaveLength(at + 2));
+    }
+    reader.stdin.end();
+    expect((await reader.done).stdout).toBe("none\na\nb\nlonger\n");
+  });
+
+  it("runs systemd, with no failed unit", async () => {
+    await eventually(async () => expect(await project.sh("systemctl is-system-running || true")).toBe("running"));
+  });
+});
+
+describe("exec", () => {
+  it("passes arguments exactly", async () => {
+    const args = ["", "a b", "$HOME", "'\"", "*", "-c", "--help", "line\nbreak", "ünï", "x".repeat(100_000)];
+    expect(await project.ok("exec", "printf", "%s\\0", ...args)).toBe(args.map((arg) => `${arg}\0`).join(""));
+  });
+
+  it.runIf(process.platform === "linux")("passes arguments that are not UTF-8", async () => {
+    const script = `exec "$0" exec printf %s "$(printf 'a\\377b')"`;
+    const { bytes } = await collect(spawn("sh", ["-c", script, suite.command], { cwd: project.dir, env: project.env }))
+      .done;
+    expect([...bytes]).toEqual([0x61, 0xff, 0x62]);
+  });
+
+  it("runs in the twin of the current folder", async () => {
+    expect((await project.run(["exec", "--", "pwd"], { cwd: "sub" })).stdout).toBe("/home/vibecoder/my-project/sub\n");
+  });
+
+  it.each([
+    [["sh", "-c", "exit 42"], 42],
+    [["sh", "-c", "kill -TERM $$"], 143],
+    [["no-such-command"], 127],
+    [["/etc/passwd"], 126],
+  ])("ends %j with %i", async (args, code) => {
+    expect((await project.run(["exec", ...args])).code).toBe(code);
+  });
+
+  it("keeps stdout and stderr apart, with no terminal", async () => {
+    const result = await project.run([
+      "exec",
+      "sh",
+      "-c",
+      "echo out >/dev/stdout; echo err >/dev/stderr; test -t 0 -o -t 1",
+    ]);
+    expect(result).toMatchObject({ code: 1, stdout: "out\n", stderr: "err\n" });
+  });
+
+  it("is binary-clean both ways", async () => {
+    const input = randomBytes(20 << 20);
+    const sum = (bytes) => createHash("sha256").update(bytes).digest("hex");
+    expect(sum((await project.run(["exec", "cat"], { input })).bytes)).toBe(sum(input));
+  });
+
+  it("holds a command back while its reader is slow, and holds up no other", async () => {
+    const child = project.spawn(["exec", "sh", "-c", "echo; head -c 30000000 /dev/zero; touch /tmp/all-written"]);
+    await eventually(() => expect(child.text("stdout")).not.toBe(""));
+    child.stdout.pause();
+    await sleep(2000);
+    expect((await project.run(["exec", "test", "-e", "/tmp/all-written"])).code).toBe(1);
+    child.stdout.resume();
+    expect((await child.done).bytes).toHaveLength(30_000_001);
+  });
+
+  it("ends with its command, though stdin stays open and a background job holds stdout", async () => {
+    expect(await project.spawn(["exec", "sh", "-c", "sleep 600 & echo done"]).done).toMatchObject({
+      code: 0,
+      stdout: "done\n",
+    });
+  });
+
+  it("ends when its reader does", async () => {
+    const child = project.spawn(["exec", "yes"]);
+    child.stdout.once("data", () => child.stdout.destroy());
+    expect((await child.done).code).toBe(141);
+  });
+
+  it.each(["INT", "TERM", "HUP"])("forwards SIG%s", async (name) => {
+    const child = project.spawn(["exec", "bash", "-c", `trap 'echo got; exit 7' ${name}; echo ready; read -r _`]);
+    await eventually(() => expect(child.text("stdout")).toBe("ready\n"));
+    child.kill(`SIG${name}`);
+    expect(await child.done).toMatchObject({ code: 7, stdout: "ready\ngot\n" });
+  });
+
+  it("leaves no command running when its client is killed", async () => {
+    const child = project.spawn([
+      "exec",
+      "bash",
+      "-mc",
+      "trap '' HUP TERM; sleep 7771 & sudo sleep 7772 & echo ready; wait",
+    ]);
+    await eventually(async () => expect(await project.sh("pgrep -cf '^sleep 777[12]' || true")).toBe("2"));
+    child.kill("SIGKILL");
+    await eventually(async () => expect(await project.sh("pgrep -cf '^sleep 777[12]' || true")).toBe("0"));
+  });
+
+  it("runs 50 commands at once", async () => {
+    const children = Array.from({ length: 50 }, (_, at) =>
+      project.spawn(["exec", "sh", "-c", `echo ${at}; read -r _; exit 0`]),
+    );
+    await eventually(() =>
+      expect(children.map((child) => child.text("stdout"))).toEqual(children.map((_, at) => `${at}\n`)),
+    );
+    expect(await project.session()).toMatchObject({ state: "running", clients: 50 });
+    for (const child of children) child.stdin.end();
+    expect(new Set((await Promise.all(children.map(({ done }) => done))).map(({ code }) => code))).toEqual(
+      new Set([0]),
+    );
+  });
+});
+
+describe("the terminal", () => {
+  it("has a prompt, a size that follows, Ctrl-C, job control, :help and :exit", async () => {
+    const terminal = new Terminal(project);
+    await terminal.shows(PROMPT);
+    await terminal.enter("stty size", "30 100");
+    terminal.pty.resize(120, 40);
+    await sleep(500);
+    await terminal.enter("stty size", "40 120");
+    await terminal.enter("sh -c 'echo $((1+1))started; exec sleep 600'", "2started");
+    terminal.type("\x1a");
+    await terminal.shows("Stopped");
+    await terminal.enter("fg", "sleep 600");
+    await sleep(500);
+    terminal.type("\x03");
+    await terminal.shows(PROMPT);
+    await terminal.enter("echo code=$?", "code=130");
+    await terminal.enter(":help", "vibebox explain");
+    terminal.type(":exit 3\r");
+    expect(await terminal.exit).toBe(3);
+  });
+
+  it("leaves a bare line feed alone", async () => {
+    const terminal = new Terminal(project, ["exec", "sh", "-c", "stty -opost; printf 'a\\nb'"]);
+    await terminal.exit;
+    expect(terminal.raw).toContain("a\nb");
+  });
+
+  it("keeps the host's colours when the guest lacks its TERM", async () => {
+    const terminal = new Terminal(project, ["exec", "sh", "-c", "echo $(tput colors) $COLORTERM"], {
+      env: { TERM: "xterm-unheard-of", COLORTERM: "truecolor" },
+    });
+    expect(await terminal.shows(/\d+ \w+/)).toBe("256 truecolor");
+  });
+
+  it("reports changes to files that the host runs when the shell ends, and in explain", async () => {
+    const terminal = new Terminal(project);
+    await terminal.shows(PROMPT);
+    terminal.type(
+      "mkdir -p .vscode a/.git; echo x >.vscode/tasks.json; echo x >$'sub/.envrc'; mkdir $'e\\e[2J'; echo x >$'e\\e[2J/.mcp.json'; echo x >plain; exit\r",
+    );
+    await terminal.exit;
+    const report = terminal.text.slice(terminal.text.indexOf("may run"));
+    const expected = [".vscode/tasks.json", "a/.git", "sub/.envrc", "e\\u001b[2J/.mcp.json"];
+    for (const name of expected) expect(report).toContain(name);
+    expect(report).not.toContain("plain");
+    await eventually(async () => expect(await project.ok("explain")).toContain("sub/.envrc"));
+  });
+
+  it.each([
+    [
+      "the client is told to end",
+      (terminal) => process.kill(Number(/pid=(\d+)/.exec(terminal.text)[1]), "SIGTERM"),
+      143,
+    ],
+    ["the sandbox stops", () => project.ok("stop", "--power-off"), 125],
+  ])("is restored when %s", async (_, end, code) => {
+    const inside = "printf '\\033[?1049h\\033[?25lready'; sleep 600";
+    const script = `before=$(stty -g); sh -c 'echo pid=$$; exec "$@"' - "$0" exec sh -c "$1"; echo "code=$?"; [ "$before" = "$(stty -g)" ] && echo restored`;
+    const terminal = new Terminal(project, ["-c", script, suite.command, inside], { command: "sh" });
+    await terminal.shows("ready");
+    await end(terminal);
+    await terminal.shows(`code=${code}\r\nrestored`);
+    expect(terminal.raw).toContain("\x1b[?25h\x1b[?1049l");
+  });
+});

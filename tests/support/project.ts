@@ -1,0 +1,165 @@
+// A temporary home with projects in it, driven through the installed command.
+import { execFileSync, spawn } from "node:child_process";
+import fs from "node:fs";
+import path from "node:path";
+import { afterAll, expect, inject, vi } from "vitest";
+import { testEnvironment } from "./environment.ts";
+
+export const suite = inject("suite");
+
+export const eventually = (check, timeout = 60_000) => vi.waitFor(check, { timeout, interval: 100 });
+
+export const sleep = (ms) => new Promise((resolve) => setTimeout(resolve, ms));
+
+/** A config with no tools to fetch and a long idle time, plus these lines. */
+export function config(...lines) {
+  const defaults = ["box.tools = []", "box.ram_mb = 1024", "supervisor.auto_shutdown_ms = 600000"];
+  const unset = defaults.filter((line) => !lines.some((other) => other.startsWith(line.split("=")[0])));
+  return `${[...unset, ...lines].join("\n")}\n`;
+}
+
+/** Collects a child's output. `done` gives it with the exit code. */
+export function collect(child) {
+  const output = { stdout: [], stderr: [] };
+  for (const name of ["stdout", "stderr"]) child[name]?.on("data", (chunk) => output[name].push(chunk));
+  child.stdin?.on("error", () => {});
+  const text = (name) => Buffer.concat(output[name]).toString();
+  const done = new Promise((resolve) => {
+    child.on("close", (code, signal) =>
+      resolve({ code, signal, stdout: text("stdout"), stderr: text("stderr"), bytes: Buffer.concat(output.stdout) }),
+    );
+  });
+  return Object.assign(child, { done, text });
+}
+
+export class Folder {
+  constructor(dir, env) {
+    this.dir = dir;
+    this.env = env;
+    fs.mkdirSync(dir, { recursive: true });
+  }
+
+  path(...parts) {
+    return path.join(this.dir, ...parts);
+  }
+
+  write(files) {
+    for (const [name, content] of Object.entries(files)) {
+      fs.mkdirSync(path.dirname(this.path(name)), { recursive: true });
+      fs.writeFileSync(this.path(name), content);
+    }
+    return this;
+  }
+
+  /** As editors and git do. */
+  replace(name, content) {
+    fs.writeFileSync(this.path(`${name}.swap`), content);
+    fs.renameSync(this.path(`${name}.swap`), this.path(name));
+  }
+
+  read(name) {
+    return fs.readFileSync(this.path(name), "utf8");
+  }
+
+  has(name) {
+    return fs.lstatSync(this.path(name), { throwIfNoEntry: false }) !== undefined;
+  }
+
+  git(...args) {
+    return execFileSync("git", args, { cwd: this.dir, env: this.env, encoding: "utf8", stdio: "pipe" }).trim();
+  }
+
+  commitAll(message = "first") {
+    if (!this.has(".git")) this.git("init", "-q", "-b", "main");
+    this.git("add", "-A");
+    this.git("commit", "-qm", message);
+    return this;
+  }
+
+  spawn(args, { env, cwd = "." } = {}) {
+    return collect(spawn(suite.command, args, { cwd: this.path(cwd), env: { ...this.env, ...env } }));
+  }
+
+  run(args, options = {}) {
+    const child = this.spawn(args, options);
+    child.stdin.end(options.input);
+    return child.done;
+  }
+
+  /** Runs vibebox, insists that it succeeds, and gives its stdout. */
+  async ok(...args) {
+    const { code, stdout, stderr } = await this.run(args);
+    expect(code, `vibebox ${args.join(" ")}\n${stdout}${stderr}`).toBe(0);
+    return stdout;
+  }
+
+  async json(...args) {
+    return JSON.parse(await this.ok(...args, "--json"));
+  }
+
+  /** A script in the guest that must succeed. */
+  async sh(script) {
+    return (await this.ok("exec", "bash", "-ec", script)).trim();
+  }
+
+  /** A script as guest root, which may fail. */
+  root(script) {
+    return this.run(["exec", "sudo", "bash", "-c", script]);
+  }
+}
+
+export class Project extends Folder {
+  configure(...lines) {
+    this.replace("vibebox.toml", config(...lines));
+    return this;
+  }
+
+  get id() {
+    return this.read(".vibebox/id").trim();
+  }
+
+  instance(...parts) {
+    return path.join(this.env.HOME, ".vibebox/instances", this.id, ...parts);
+  }
+
+  async session() {
+    return (await this.json("list")).find(({ directory }) => directory === this.dir);
+  }
+
+  bootId() {
+    return this.sh("cat /proc/sys/kernel/random/boot_id");
+  }
+
+  /** This project's supervisor and all that descends from it. */
+  processes() {
+    const supervisor = Number(fs.readFileSync(this.instance("pid"), "utf8"));
+    const rows = execFileSync("ps", ["-A", "-ww", "-o", "pid=,ppid=,args="], { encoding: "utf8" }).trim().split("\n");
+    const all = rows
+      .map((row) => /^\s*(\d+)\s+(\d+)\s+(.*)$/.exec(row))
+      .map(([, pid, parent, args]) => ({ pid: Number(pid), parent: Number(parent), args }));
+    const found = all.filter(({ pid, args }) => pid === supervisor && args.endsWith(this.id));
+    for (const { pid } of found) found.push(...all.filter(({ parent }) => parent === pid));
+    return found;
+  }
+}
+
+export function isAlive(pid) {
+  try {
+    return !execFileSync("ps", ["-o", "stat=", "-p", String(pid)], { encoding: "utf8" }).startsWith("Z");
+  } catch {
+    return false;
+  }
+}
+
+export class Home extends Folder {
+  /** Every sandbox in it is stopped when the file's tests end. */
+  constructor(env = {}) {
+    const dir = fs.mkdtempSync(path.join(suite.root, "home-"));
+    super(dir, { ...testEnvironment(suite, dir), ...env });
+    afterAll(() => this.ok("stop", "--all", "--power-off"));
+  }
+
+  project(name, ...lines) {
+    return new Project(this.path(name), this.env).configure(...lines);
+  }
+}

@@ -1,0 +1,207 @@
+// The gateway with an injected resolver and dialer: no address but loopback is ever dialled.
+import http from "node:http";
+import net from "node:net";
+import { text } from "node:stream/consumers";
+import packets from "dns-packet";
+import fc from "fast-check";
+import { describe, expect, it, vi } from "vitest";
+import { asStream } from "../../src/link/streams.ts";
+import { answerQuery } from "../../src/network/dns.ts";
+import { Gateway } from "../../src/network/gateway.ts";
+import { MAX_NAMES, NameTable } from "../../src/network/names.ts";
+import { hostNetwork } from "../../src/network/outside.ts";
+import { compilePolicy } from "../../src/network/policy.ts";
+import { parseListeners } from "../../src/network/ports.ts";
+import { Secrets } from "../../src/network/secrets.ts";
+import { censorOf, substitute } from "../../src/network/substitute.ts";
+import { linkPair } from "../support/links.ts";
+import { listen } from "../support/servers.ts";
+import "../support/unit.ts";
+
+const ZONE = {
+  "public.test": ["203.0.113.5"],
+  "rebound.test": ["169.254.169.254"],
+  "mixed.test": ["::ffff:10.0.0.1", "203.0.113.6"],
+};
+const echoPort = await listen(net.createServer({ allowHalfOpen: true }, (socket) => socket.pipe(socket)));
+
+function gatewayWith(settings = {}, proxy = undefined) {
+  const { host, guest } = linkPair();
+  const seen = { lookups: [], dials: [], events: [] };
+  const outside = {
+    async lookup(name) {
+      seen.lookups.push(name);
+      return ZONE[name] ?? Promise.reject(Object.assign(new Error("unknown"), { code: "ENOTFOUND" }));
+    },
+    async records(name, type) {
+      seen.lookups.push(name);
+      return type === "TXT"
+        ? [{ name, type, data: Array(5).fill("t".repeat(200)) }]
+        : [{ name, type, data: { port: 5, target: "b.test" } }];
+    },
+    connect(addresses, _port, signal) {
+      seen.dials.push(addresses);
+      return hostNetwork.connect(["127.0.0.1"], echoPort, signal);
+    },
+    proxyFor: () => proxy,
+    ownAddresses: () => ["203.0.113.99"],
+  };
+  const policy = compilePolicy({ mode: "open", allow: [], deny: [], hostPorts: [], ...settings });
+  new Gateway({
+    policy,
+    outside,
+    names: new NameTable(),
+    secrets: new Secrets("id"),
+    log: (event) => seen.events.push(event),
+  }).serve(host);
+  const question = (name, type) => ({ type: "query", id: 7, questions: [{ name, type }] });
+  const ask = (name, type = "A") =>
+    new Promise((resolve) => {
+      guest.onDatagram = (bytes) => resolve(packets.decode(bytes.subarray(16)));
+      guest.datagram(Buffer.concat([Buffer.alloc(16), packets.encode(question(name, type))]));
+    });
+  const open = (address, port) => asStream(guest.open(["connect", address, String(port)]));
+  const send = async (target, port = 443, bytes = "ping") => {
+    const address = net.isIP(target) ? target : (await ask(target)).answers[0].data;
+    return text(open(address, port).end(bytes)).catch(() => "refused");
+  };
+  return { ...seen, guest, ask, open, send, question };
+}
+
+describe("the gateway", () => {
+  it("dials only the addresses that it checked", async () => {
+    const { send, dials } = gatewayWith();
+    expect([await send("public.test"), await send("mixed.test")]).toEqual(["ping", "ping"]);
+    expect(dials).toEqual([["203.0.113.5"], ["203.0.113.6"]]);
+  });
+
+  it.each(["rebound.test", "169.254.169.254", "::ffff:192.168.1.1", "::1", "203.0.113.99", "198.18.77.7"])(
+    "refuses %s without dialling",
+    async (target) => {
+      const { send, dials, events } = gatewayWith({ allow: ["rebound.test"] });
+      expect([await send(target), dials, events]).toMatchObject(["refused", [], [{ verdict: "refused" }]]);
+    },
+  );
+
+  it("lets a range open what a name cannot", async () => {
+    expect(await gatewayWith({ allow: ["169.254.0.0/16"] }).send("rebound.test")).toBe("ping");
+  });
+
+  it("never looks up a refused name, for any type", async () => {
+    const { ask, lookups, events } = gatewayWith({ mode: "allowlist", allow: ["*.test"], deny: ["public.test"] });
+    for (const type of ["A", "AAAA", "TXT", "MX", "SRV", "ANY"]) {
+      for (const name of ["stolen.example.com", "PUBLIC.test"]) expect((await ask(name, type)).rcode).toBe("NXDOMAIN");
+    }
+    expect([lookups, events[0].fix]).toEqual([[], 'network.allow = ["stolen.example.com"]']);
+  });
+
+  it("gives other records their real answers, over TCP when they are long", async () => {
+    const { ask, open, question } = gatewayWith();
+    expect((await ask("_x._tcp.public.test", "SRV")).answers[0].data).toMatchObject({ port: 5, target: "b.test" });
+    expect([(await ask("public.test", "TXT")).flag_tc, (await ask("none.test")).rcode]).toEqual([true, "NXDOMAIN"]);
+    const stream = open("198.19.0.1", 53).end(packets.streamEncode(question("public.test", "TXT")));
+    expect(packets.streamDecode(Buffer.concat(await stream.toArray())).answers[0].data).toHaveLength(5);
+  });
+
+  it("goes through the host's proxy: a tunnel for TLS, requests for port 80, and still no private address", async () => {
+    const asked = [];
+    const server = http.createServer((request, response) => response.end(`proxied ${request.url}`));
+    server.on("connect", (request, socket) => {
+      asked.push([request.url, request.headers["proxy-authorization"]]);
+      socket.write("HTTP/1.1 200 OK\r\n\r\n");
+      socket.pipe(socket);
+    });
+    const { send, ask, open, dials } = gatewayWith({}, new URL(`http://me:p%40ss@127.0.0.1:${await listen(server)}`));
+    expect([await send("only-the-proxy-knows.test"), await send("mixed.test")]).toEqual(["ping", "refused"]);
+    expect([asked, dials]).toEqual([[["only-the-proxy-knows.test:443", `Basic ${btoa("me:p@ss")}`]], []]);
+    const request = async (host) => {
+      const stream = open((await ask("public.test")).answers[0].data, 80);
+      stream.write(`GET /x HTTP/1.0\r\nHost: ${host}\r\n\r\n`);
+      return text(stream);
+    };
+    expect(await request("public.test")).toContain("proxied http://public.test:80/x");
+    expect(await request("10.0.0.1")).toContain("421");
+  });
+
+  it("takes any opening of a channel without harm", async () => {
+    const { guest, send } = gatewayWith();
+    const field = fc.oneof(fc.string(), fc.ipV6(), fc.constantFrom("connect", "fe80::1%eth0", "443", "-1", "1e3"));
+    fc.assert(
+      fc.property(fc.array(field, { maxLength: 3 }), (fields) => guest.open(["connect", ...fields]).abort("error")),
+    );
+    expect(await send("public.test")).toBe("ping");
+  });
+});
+
+describe("parsers of the guest's input", () => {
+  it("answer or drop any DNS packet, and look up only well-formed names", async () => {
+    const valid = packets.encode({ type: "query", id: 1, questions: [{ name: "a.example.com", type: "A" }] });
+    const mangled = fc.array(fc.tuple(fc.nat(valid.length - 1), fc.nat(255)), { maxLength: 4 }).map((edits) => {
+      const bytes = Buffer.from(valid);
+      for (const [at, value] of edits) bytes[at] = value;
+      return bytes;
+    });
+    const standIn = vi.fn(async () => "198.18.1.1");
+    await fc.assert(
+      fc.asyncProperty(fc.oneof(mangled, fc.uint8Array().map(Buffer.from)), async (query) => {
+        const answer = await answerQuery(query, "udp", { permits: () => true, standIn, records: async () => [] });
+        expect(answer?.length ?? 0).toBeLessThanOrEqual(512);
+      }),
+      { numRuns: 3000 },
+    );
+    expect(standIn).toHaveBeenCalled();
+    for (const [name] of standIn.mock.calls) expect(name).toMatch(/^[a-z0-9_.-]+$/);
+  });
+
+  it("take only addresses and ports from a list of listeners", () => {
+    const field = fc.oneof(
+      fc.string(),
+      fc
+        .tuple(fc.oneof(fc.ipV4(), fc.ipV6(), fc.string()), fc.integer({ min: -5, max: 70_000 }))
+        .map((parts) => parts.join(" ")),
+    );
+    fc.assert(
+      fc.property(fc.array(field), (fields) => {
+        for (const [port, address] of parseListeners(fields))
+          expect([port >= 1 && port <= 65535, net.isIP(address) > 0]).toEqual([true, true]);
+      }),
+    );
+  });
+
+  it("keep the table of names bounded, and each address for one name", () => {
+    const table = new NameTable();
+    for (let at = 0; at < MAX_NAMES + 50; at++) table.addressOf(`n${at}.test`);
+    const restored = new NameTable(table.entries());
+    expect(new Set(restored.entries().map(([, address]) => address)).size).toBe(MAX_NAMES);
+    expect(restored.nameOf(table.addressOf("n100.test"))).toBe("n100.test");
+  });
+
+  it("leave headers without a placeholder as they are", () => {
+    fc.assert(
+      fc.property(
+        fc.oneof(
+          fc.string(),
+          fc.base64String().map((token) => `Basic ${token}`),
+        ),
+        (value) => {
+          expect(substitute(["A", value], [{ placeholder: "vibebox-placeholder-1", value: "$&" }])).toEqual({
+            headers: ["A", value],
+            sent: [],
+          });
+        },
+      ),
+    );
+  });
+
+  it("blank a secret however the reply is cut", async () => {
+    await fc.assert(
+      fc.asyncProperty(fc.uniqueArray(fc.nat(22)), async (cuts) => {
+        const reply = "xx sesecret yy secret s";
+        const stream = censorOf(["secret"]).stream(false);
+        const edges = [0, ...cuts.sort((a, b) => a - b), reply.length];
+        for (const [at, edge] of edges.entries()) stream.write(reply.slice(edge, edges[at + 1] ?? edge));
+        expect(await text(stream.end())).toBe("xx se****** yy ****** s");
+      }),
+    );
+  });
+});

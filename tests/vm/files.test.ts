@@ -1,0 +1,227 @@
+// Guest root against the masks.
+import { execFileSync } from "node:child_process";
+import fs from "node:fs";
+import { describe, expect, it } from "vitest";
+import { eventually, Folder, Home } from "../support/project.ts";
+
+const SECRET = "s3cr3t-marker";
+const home = new Home();
+const project = home.project(
+  "app",
+  'box.hide = [".env", "*.pem", "deep/er/secret.txt", "private/", "linked", "absent.txt", "[id].txt"]',
+  'box.mounts = ["~/.claude:~/.claude", "~/.codex:~/.codex", "~:/host:read-only", ".:/twin"]',
+);
+const historyOf = (directory) => `.claude/projects/${directory.replace(/[^a-zA-Z0-9]/g, "-")}`;
+home.write({
+  ".claude/settings.json": "{}",
+  ".claude/skills/one/SKILL.md": "skill",
+  ".claude/.credentials.json": '{"token":"first"}',
+  ".claude/history.jsonl": "other project's prompt",
+  ".claude/projects/-other/chat.jsonl": "other project's chat",
+  [`${historyOf(project.dir)}/old.jsonl`]: "this project's chat",
+  "dotfiles/CLAUDE.md": "my rules",
+});
+fs.symlinkSync("../dotfiles/CLAUDE.md", home.path(".claude/CLAUDE.md"));
+const HIDDEN = [
+  ".env",
+  "sub/.env",
+  "keys/a.pem",
+  "keys/line\nbreak.pem",
+  "deep/er/secret.txt",
+  "private/x",
+  "target/real",
+  "[id].txt",
+  "nested/.git/config",
+  "module/.git",
+];
+project
+  .commitAll()
+  .write({ ...Object.fromEntries(HIDDEN.map((name) => [name, SECRET])), "open.txt": "open", ".git/marker": SECRET });
+fs.symlinkSync("target/real", project.path("linked"));
+
+const fingerprint = () =>
+  execFileSync("tar", ["-c", "--sort=name", "--mtime=@0", ".git", "vibebox.toml", "linked", ...HIDDEN], {
+    cwd: project.dir,
+  }).toString("base64");
+const leaks = async () =>
+  (await project.root(`grep -rsl ${SECRET} /home/vibecoder /twin /host/app /run/vibebox/view/shares/0 /mnt`)).stdout;
+
+describe("masks", () => {
+  const listing = fs.readdirSync(project.dir);
+  const before = fingerprint();
+
+  it("hide .git, .vibebox and box.hide in every share that holds them", async () => {
+    await project.ok("allow");
+    expect(
+      await project.sh(
+        "cat open.txt /twin/open.txt /host/app/open.txt; find .git .vibebox private nested/.git -mindepth 1",
+      ),
+    ).toBe("openopenopen");
+    expect(await leaks()).toBe("");
+    project.write({ control: SECRET });
+    expect(await leaks()).toContain("control");
+    fs.rmSync(project.path("control"));
+  });
+
+  it("hide vibebox's own state in a mount that holds it", async () => {
+    expect(await project.sh("test -d /host/.vibebox; ls -A /host/.vibebox")).toBe("");
+  });
+
+  it("leave no placeholder in the project", () => {
+    expect(fs.readdirSync(project.dir).sort()).toEqual([...listing, ".vibebox"].sort());
+  });
+
+  it("hold when guest root unmounts, remounts, writes, renames, deletes and links", async () => {
+    await project.root(`
+      mount -t virtiofs view /mnt
+      for top in "$PWD" /twin /mnt/shares/0; do
+        cd "$top"
+        for name in .git .vibebox vibebox.toml .env keys/a.pem private linked target/real module/.git nested/.git; do
+          umount -l $name; mount -o remount,rw $name; chmod 777 $name
+          echo x >>$name; echo x >$name/hooks; ln $name hard; cat hard >>stolen; echo x >>hard; rm -f hard
+          ln -s $name soft; cat soft soft/* >>stolen; echo x >>soft; rm soft
+          mv $name moved; echo x >new; mv -T new $name; rm -rf $name
+        done
+        for parent in deep deep/er keys nested target module; do mv $parent renamed; done
+      done
+      rm -f new`);
+    expect(fingerprint()).toBe(before);
+    expect(project.has("renamed") || project.has("moved")).toBe(false);
+    expect(await leaks()).toBe("");
+  });
+
+  it("leave the rest of a pinned folder working, renames across it too", async () => {
+    await project.sh('echo a >deep/er/new; python3 -c \'import os; os.rename("deep/er/new", "out")\'');
+    expect(project.read("out")).toBe("a\n");
+  });
+
+  it("come back when the host replaces a file or a folder", async () => {
+    const configText = project.read("vibebox.toml");
+    for (let round = 0; round < 3; round++) {
+      project.replace(".env", `${SECRET} ${round}`);
+      project.replace("vibebox.toml", configText);
+    }
+    fs.rmSync(project.path("deep"), { recursive: true });
+    project.write({ "deep/er/secret.txt": SECRET });
+    await project.root("echo x >>vibebox.toml; mv deep renamed");
+    expect(project.read("vibebox.toml")).toBe(configText);
+    expect(project.has("renamed")).toBe(false);
+    expect(await leaks()).toBe("");
+  });
+
+  it("cover a hidden file that the host makes while the sandbox runs", async () => {
+    project.write({ "absent.txt": SECRET, "brand/new/key.pem": SECRET });
+    await project.ok("exec", "true");
+    expect(await leaks()).toBe("");
+  });
+
+  it("hold no descriptor for a file that a walk has left", async () => {
+    const many = new Folder(project.path("many"));
+    for (let at = 0; at < 3000; at++) many.write({ [`${at % 30}/${at}`]: "" });
+    expect(await project.sh("find many -type f -size -1 | wc -l")).toBe("3000");
+    for (const { pid } of project.processes().filter(({ args }) => args.startsWith("/usr/libexec/virtiofsd"))) {
+      const slots = Number(/FDSize:\s*(\d+)/.exec(fs.readFileSync(`/proc/${pid}/status`, "utf8"))[1]);
+      expect(slots).toBeLessThanOrEqual(512);
+    }
+  });
+});
+
+describe("the agents' folders", () => {
+  it("are created when missing", () => {
+    expect(fs.statSync(home.path(".codex")).isDirectory()).toBe(true);
+  });
+
+  it("show the host's settings and this project's history, and no other's", async () => {
+    expect(
+      await project.sh("cd ~/.claude; cat skills/one/SKILL.md CLAUDE.md projects/-home-vibecoder-app/old.jsonl"),
+    ).toBe("skillmy rulesthis project's chat");
+    expect((await project.root("grep -rl 'other project' /home/vibecoder/.claude")).stdout).toBe("");
+  });
+
+  it("keep every name that runs code from guest root, whether it exists or not", async () => {
+    await project.root(`cd /home/vibecoder/.claude
+      echo x >settings.json; echo x >CLAUDE.md; echo x >skills/one/SKILL.md; mkdir skills/two; mv skills gone; rm -f settings.json
+      mkdir hooks shell-snapshots; echo x >hooks/run.sh; echo x >unheard-of; echo x >../.codex/config.toml`);
+    expect(fs.readdirSync(home.path(".claude")).sort()).toEqual([
+      ".credentials.json",
+      "CLAUDE.md",
+      "history.jsonl",
+      "projects",
+      "settings.json",
+      "skills",
+    ]);
+    expect(fs.readdirSync(home.path(".codex"))).toEqual([]);
+    expect(
+      [".claude/settings.json", "dotfiles/CLAUDE.md", ".claude/skills/one/SKILL.md"].map((name) => home.read(name)),
+    ).toEqual(["{}", "my rules", "skill"]);
+    expect(home.has(".claude/skills/two")).toBe(false);
+  });
+
+  it("report a new top-level entry", async () => {
+    const { stderr } = await project.run([], { input: "true\n" });
+    for (const name of ["~/.claude/hooks", "~/.claude/unheard-of", "~/.codex/config.toml"])
+      expect(stderr).toContain(name);
+    expect(stderr).not.toContain("shell-snapshots");
+  });
+
+  it("carry history and logins to the host, and a login back", async () => {
+    await project.sh(`cd ~/.claude; echo new >projects/-home-vibecoder-app/new.jsonl
+      printf '{"token":"second"}' >next; mv next .credentials.json; printf '{"key":"fresh"}' >~/.codex/auth.json`);
+    expect(home.read(`${historyOf(project.dir)}/new.jsonl`)).toBe("new\n");
+    await eventually(() =>
+      expect([home.read(".claude/.credentials.json"), home.read(".codex/auth.json")]).toEqual([
+        '{"token":"second"}',
+        '{"key":"fresh"}',
+      ]),
+    );
+    home.replace(".claude/.credentials.json", '{"token":"third"}');
+    await eventually(async () => expect(await project.sh("cat ~/.claude/.credentials.json")).toBe('{"token":"third"}'));
+  });
+
+  it("follow no symlink that the guest leaves, now or at the next start", async () => {
+    home.write({ "victim.json": '{"mine":1}', "victims/.keep": "" });
+    await project.sh(
+      `cd ~/.claude; ln -sf ${home.path("victim.json")} .credentials.json; ln -s /oldroot${home.path("victims/made")} agents.json; ln -s ${home.path("victims")} commands`,
+    );
+    await project.ok("stop");
+    expect(fs.existsSync(project.instance("agents/claude/.credentials.json"))).toBe(false);
+    home.write({ ".claude/agents.json": "host's", ".claude/commands/a.md": "a" });
+    expect(await project.sh("cd ~/.claude; cat agents.json commands/a.md .credentials.json")).toBe(
+      'host\'sa{"token":"third"}',
+    );
+    expect([home.read("victim.json"), fs.readdirSync(home.path("victims"))]).toEqual(['{"mine":1}', [".keep"]]);
+  });
+});
+
+describe("the host's side", () => {
+  it("still masks after that resume", async () => {
+    await project.root("echo x >>.git/config; echo x >>.env");
+    expect(await leaks()).toBe("");
+    expect(project.read(".env")).toBe(`${SECRET} 2`);
+  });
+
+  it("keeps state and sockets private to the user", () => {
+    for (const folder of [home.path(".vibebox"), project.instance(), `/tmp/vibebox-${process.getuid()}`])
+      expect(fs.statSync(folder).mode & 0o077).toBe(0);
+  });
+
+  it("jails QEMU and virtiofsd away from the network and the home folder", () => {
+    const jailed = project.processes().filter(({ args }) => /^qemu-system/.test(args));
+    expect(jailed).toHaveLength(1);
+    for (const { pid } of jailed) {
+      expect(fs.readlinkSync(`/proc/${pid}/ns/net`)).not.toBe(fs.readlinkSync("/proc/self/ns/net"));
+      expect(fs.existsSync(`/proc/${pid}/root${home.dir}`)).toBe(false);
+    }
+    const daemons = project.processes().filter(({ args }) => args.startsWith("/usr/libexec/virtiofsd"));
+    expect(daemons).toHaveLength(2);
+    for (const { pid } of daemons) {
+      expect(
+        fs
+          .readFileSync(`/proc/${pid}/net/dev`, "utf8")
+          .match(/\w+:/g)
+          .filter((name) => name !== "lo:" && /^(eth|en|wl)/.test(name)),
+      ).toEqual([]);
+      expect(fs.readFileSync(`/proc/${pid}/mountinfo`, "utf8")).not.toContain(" /proc ");
+    }
+  });
+});

@@ -8,6 +8,6 @@ sh scripts/prepare.sh build-essential python3 openssh-client rsync procps zsh fi
 if ! node -e 'require("node-pty")' 2>/dev/null; then
     prefix=$(node -p 'path.resolve(fs.realpathSync(process.execPath), "../..")')
     [ ! -e "$prefix/include/node/node.h" ] || export npm_config_nodedir="$prefix"
-    (cd node_modules/node-pty && npm run install >/dev/null)
+    (cd node_modules/node-pty && npm run --silent install >/dev/null)
 fi
 exec sh scripts/unprivileged.sh node node_modules/vitest/vitest.mjs run "$@"

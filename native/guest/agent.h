@@ -94,6 +94,9 @@ void net_dial(uint32_t id, char **fields, int count);
 void net_answer(const char *payload, uint32_t length);
 void net_tick(void);
 
+// nudge.c
+const char *nudge(char **args);
+
 // control.c
 void control_request(uint32_t id, char **fields, int count);
 void control_tick(void);

@@ -10,10 +10,12 @@ enum { SHUTDOWN_TICKS = 12 };
 static bool systemd_started;
 static int shutdown_ticks;
 
-static bool in_home(const char *path) { return !strncmp(path, USER_HOME "/", sizeof USER_HOME); }
+static bool is_users(const char *path) {
+    return !strncmp(path, USER_HOME "/", sizeof USER_HOME) || strstr(path, "/var/lib/vibebox/tree/") == path;
+}
 
 static void give_to_user(const char *path) {
-    if (in_home(path) && lchown(path, USER_ID, USER_ID)) perror(path);
+    if (is_users(path) && lchown(path, USER_ID, USER_ID)) perror(path);
 }
 
 static void make_folder(const char *path) {
@@ -80,6 +82,7 @@ static const char *make_link(char **args) {
     make_parents(args[0]);
     snprintf(temporary, sizeof temporary, "%s.vibebox~", args[0]);
     unlink(temporary);
+    rmdir(args[0]);
     return symlink(args[1], temporary) || rename(temporary, args[0]) ? NULL : "changed";
 }
 
@@ -100,11 +103,10 @@ static const char *bind_share(char **args) {
     return mount(args[0], args[1], NULL, MS_BIND, NULL) ? NULL : "";
 }
 
-// SOURCE PATH, where the source is a folder of the user's on the guest's own disk.
-static const char *bind_local(char **args) {
+// PATH, a folder of the user's on the guest's own disk.
+static const char *user_folder(char **args) {
     make_parents(args[0]);
-    if (!mkdir(args[0], 0755) && chown(args[0], USER_ID, USER_ID)) return NULL;
-    return bind_share(args);
+    return !mkdir(args[0], 0755) && chown(args[0], USER_ID, USER_ID) ? NULL : "";
 }
 
 // PATH
@@ -134,14 +136,18 @@ static const char *wake(char **args) {
     return seeded ? "" : NULL;
 }
 
-static const char *go_to_sleep(char **args) {
+static const char *sync_files(char **args) {
     (void)args;
+    sync();
+    return "";
+}
+
+static const char *go_to_sleep(char **args) {
     asleep = true;
     net_listen();
     channels_abort();
     for (int tick = 0; tick < 2; tick++) exec_tick();
-    sync();
-    return "";
+    return sync_files(args);
 }
 
 static const char *start_systemd(char **args) {
@@ -165,7 +171,7 @@ void control_tick(void) {
 
 static const struct {
     const char *name;
-    int arguments;
+    int least_arguments;
     const char *(*handle)(char **);
 } requests[] = {
     {"write", 3, write_file},
@@ -174,7 +180,9 @@ static const struct {
     {"link", 2, make_link},
     {"mount", 2, mount_share},
     {"bind", 2, bind_share},
-    {"local", 2, bind_local},
+    {"folder", 1, user_folder},
+    {"nudge", 1, nudge},
+    {"sync", 0, sync_files},
     {"check", 1, check_path},
     {"clock", 1, set_clock},
     {"wake", 1, wake},
@@ -187,7 +195,7 @@ void control_request(uint32_t id, char **fields, int count) {
     const char *result = NULL;
     errno = EINVAL;
     for (size_t i = 0; i < sizeof requests / sizeof *requests; i++)
-        if (!strcmp(fields[0], requests[i].name) && count - 1 == requests[i].arguments) result = requests[i].handle(fields + 1);
+        if (!strcmp(fields[0], requests[i].name) && count > requests[i].least_arguments) result = requests[i].handle(fields + 1);
     if (result) send_text(CLOSE, id, "ok\t%s", result);
     else send_text(CLOSE, id, "error\t%s", strerror(errno));
 }

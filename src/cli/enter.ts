@@ -1,35 +1,37 @@
 // The shell and `exec`: this process becomes the far command's terminal or pipes.
+
 import { findProject, type Project } from "../config/project.ts";
 import type { Channel } from "../link/channel.ts";
 import { Frame } from "../link/frames.ts";
 import { feed } from "../link/streams.ts";
-import { type Attached, attach } from "../sdk/attach.ts";
-import { type Exec, resultOf } from "../supervisor/protocol.ts";
+import { type Attached, attach } from "../supervisor/attach.ts";
+import { type Exec, resultOf, SIGNALS } from "../supervisor/protocol.ts";
 import { VibeboxError } from "../support/errors.ts";
 import type { Change } from "../workspace/changes.ts";
 import { announce, mark, say } from "./output.ts";
 
 export const VIBEBOX_FAILED = 125;
 
-/** Linux's numbers, whatever the host's are. */
-const SIGNALS = { SIGHUP: 1, SIGINT: 2, SIGQUIT: 3, SIGUSR1: 10, SIGUSR2: 12, SIGTERM: 15 };
 const BROKEN_PIPE = 141;
 const MAX_SHOWN_CHANGES = 20;
 
 export const currentProject = (config?: string): Project =>
   findProject(".", config ?? (process.env.VIBEBOX_CONFIG_PATH || undefined));
 
-/** Attaches, asking at the terminal for any approval that is missing. */
-export async function attachAsking(project: Project): Promise<Attached> {
+/** Runs `work`, asking at the terminal for any approval that it lacks. */
+export async function askingToAllow<T>(project: Project, work: () => Promise<T>): Promise<T> {
   try {
-    return await attach(project, announce);
+    return await work();
   } catch (error) {
     const { canAsk } = require("./confirm.js") as typeof import("./confirm.ts");
     if (!(error instanceof VibeboxError) || error.code !== "approval_required" || !canAsk()) throw error;
     await (require("./commands/allow.js") as typeof import("./commands/allow.ts")).askToAllow(project);
-    return attach(project, announce);
+    return work();
   }
 }
+
+export const attachAsking = (project: Project): Promise<Attached> =>
+  askingToAllow(project, () => attach(project, announce));
 
 export function sayChanges(changes: Change[]): void {
   const list = (heading: string, group: Change[]): void => {
@@ -60,6 +62,7 @@ function connectStreams(channel: Channel, onTerminal: boolean): void {
     target.write(bytes, done);
   };
   for (const [name, number] of Object.entries(SIGNALS)) {
+    if (name === "SIGKILL") continue;
     // On a terminal, keys carry the user's signals. One sent to this process is meant for this process.
     process.on(name, () => (onTerminal ? process.exit(128 + number) : channel.message("signal", String(number))));
   }

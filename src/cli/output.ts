@@ -52,3 +52,13 @@ export function columns(rows: string[][], indent = ""): string[] {
       widths[at] = Math.max(widths[at] ?? 0, Math.min(cell.length, 60));
   return cells.map((row) => (indent + row.map((cell, at) => cell.padEnd(widths[at] ?? 0)).join("  ")).trimEnd());
 }
+
+export function ago(time: string): string {
+  const minutes = Math.floor((Date.now() - Date.parse(time)) / 60_000);
+  if (!(minutes >= 1)) return "just now";
+  return minutes < 60
+    ? `${minutes} min ago`
+    : minutes < 48 * 60
+      ? `${Math.floor(minutes / 60)} h ago`
+      : `${Math.floor(minutes / 1440)} days ago`;
+}

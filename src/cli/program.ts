@@ -1,23 +1,34 @@
 import { Command, CommanderError } from "commander";
 import type { Project } from "../config/project.ts";
 import { printable } from "../support/text.ts";
+import { register as agents } from "./commands/agents.ts";
 import { register as allow } from "./commands/allow.ts";
+import { register as checkpoint } from "./commands/checkpoint.ts";
+import { register as completion } from "./commands/completion.ts";
+import { register as diff } from "./commands/diff.ts";
 import { register as doctor } from "./commands/doctor.ts";
 import { register as exec } from "./commands/exec.ts";
 import { register as explain } from "./commands/explain.ts";
+import { register as git } from "./commands/git.ts";
 import { register as image } from "./commands/image.ts";
+import { register as job } from "./commands/job.ts";
 import { register as list } from "./commands/list.ts";
 import { register as logs } from "./commands/logs.ts";
+import { register as mcp } from "./commands/mcp.ts";
 import { register as prune } from "./commands/prune.ts";
 import { register as purgeCache } from "./commands/purge-cache.ts";
 import { register as reset } from "./commands/reset.ts";
+import { register as sshConfig } from "./commands/ssh-config.ts";
 import { register as start } from "./commands/start.ts";
 import { register as stop } from "./commands/stop.ts";
 import { register as tools } from "./commands/tools.ts";
+import { register as undo } from "./commands/undo.ts";
 import { currentProject, enter } from "./enter.ts";
 
 /** What a command gets besides its own options. */
 export interface Context {
+  /** The whole command line. */
+  args: string[];
   /** The value of -c. */
   config(): string | undefined;
   project(): Project;
@@ -26,7 +37,30 @@ export interface Context {
   failure: { code: number };
 }
 
-const COMMANDS = [exec, list, explain, start, stop, allow, logs, reset, prune, purgeCache, doctor, image, tools];
+const COMMANDS = [
+  exec,
+  agents,
+  list,
+  explain,
+  start,
+  stop,
+  allow,
+  logs,
+  checkpoint,
+  diff,
+  undo,
+  job,
+  git,
+  sshConfig,
+  mcp,
+  reset,
+  prune,
+  purgeCache,
+  doctor,
+  image,
+  tools,
+  completion,
+];
 
 const CONFIG_OPTION = ["-c, --config <path>", "use another config file inside the project"] as const;
 
@@ -37,6 +71,7 @@ export async function runProgram(args: string[], failure: Context["failure"]): P
   let exitCode = 0;
   let config: string | undefined;
   const context: Context = {
+    args,
     config: () => config,
     project: () => currentProject(config),
     exitWith(code) {

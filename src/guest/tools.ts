@@ -1,21 +1,25 @@
 // Puts the shared tools on the guest's PATH, fetching the missing ones beside the boot. None of it blocks the shell.
+
 import { type ChildProcess, spawn } from "node:child_process";
 import os from "node:os";
 import path from "node:path";
 import { cached } from "../image/cache.ts";
 import { COMMANDS, sharedTools, type ToolName, toolRecipe } from "../image/tools.ts";
 import { GUEST_TOOLS, type Reporter } from "../machine/driver.ts";
+import type { Plan } from "../plan/plan.ts";
 import { instanceFolder } from "../store/paths.ts";
 import { readRecordIfWhole, writeRecord } from "../store/records.ts";
 import { errorMessage, VibeboxError } from "../support/errors.ts";
 import { outputOf } from "../support/processes.ts";
 import { RUN } from "./environment.ts";
 import type { Guest } from "./guest.ts";
+import { pinnedCommands } from "./pinned.ts";
 import { attempt } from "./provision.ts";
 
 const RETRY_MS = 15 * 60_000;
 
 export class Tools {
+  private readonly directory: string;
   private readonly names: ToolName[];
   private readonly report: Reporter;
   private readonly warnedFile: string;
@@ -23,9 +27,12 @@ export class Tools {
   private readonly fetching = new Map<ToolName, ChildProcess>();
   private readonly timer = setInterval(() => this.fetchMissing(), RETRY_MS).unref();
   private guest: Guest | undefined;
+  private linking: NodeJS.Timeout | undefined;
   private closed = false;
+  private pinned: string[] = [];
 
-  constructor(id: string, tools: readonly string[], report: Reporter) {
+  constructor(id: string, { tools, project }: Plan, report: Reporter) {
+    this.directory = project.directory;
     this.names = sharedTools(tools);
     this.report = report;
     this.warnedFile = path.join(instanceFolder(id), "warned.json");
@@ -53,7 +60,25 @@ export class Tools {
         entry ? `${GUEST_TOOLS}/${path.basename(entry)}/bin/${command}` : standIn,
       ]);
     });
-    if (guest) await attempt(guest, requests);
+    if (!guest) return;
+    const pinned = this.names.length ? pinnedCommands(this.directory) : [];
+    const shims = [...new Set([...this.pinned, ...pinned])].map((name) => [
+      "link",
+      `${RUN}/pinned/${name}`,
+      pinned.includes(name) ? `${RUN}/mise-shim.sh` : "",
+    ]);
+    this.pinned = pinned;
+    await attempt(guest, [...requests, ...shims]);
+  }
+
+  /** For a guest that may change the pins without end. */
+  linkSoon(): void {
+    this.linking ??= setTimeout(() => {
+      const done = (): void => {
+        this.linking = undefined;
+      };
+      void this.link().then(done);
+    }, 20);
   }
 
   close(): void {

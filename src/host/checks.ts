@@ -1,10 +1,12 @@
 // What vibebox needs from the host, each with the command that mends it. Nothing here changes the host.
+
 import fs from "node:fs";
 import os from "node:os";
 import path from "node:path";
 import { errorMessage, unlessMissing, VibeboxError } from "../support/errors.ts";
 import { PACKAGE_ROOT } from "../support/files.ts";
 import { run } from "../support/processes.ts";
+import { shellWord } from "../support/text.ts";
 
 export interface Check {
   name: string;
@@ -17,8 +19,6 @@ export interface Check {
 export type Need = "run" | "build";
 
 const readText = (file: string): string => unlessMissing(() => fs.readFileSync(file, "utf8")) ?? "";
-
-const shellWord = (text: string): string => (/^[\w./@:+-]+$/.test(text) ? text : `'${text.replaceAll("'", "'\\''")}'`);
 
 const SETUP = `sh ${shellWord(path.join(PACKAGE_ROOT, "provisioning/host/setup.sh"))}`;
 

@@ -4,9 +4,22 @@ import fs from "node:fs";
 import { decode, encode } from "../support/bytes.ts";
 import { rawOutputOf } from "../support/processes.ts";
 
-const INERT = ["core.fsmonitor=false", "core.hooksPath=/dev/null", "gc.auto=0", "maintenance.auto=false"].flatMap(
-  (setting) => ["-c", setting],
-);
+const INERT = [
+  "core.fsmonitor=false",
+  "core.hooksPath=/dev/null",
+  "core.attributesFile=/dev/null",
+  "gc.auto=0",
+  "maintenance.auto=false",
+].flatMap((setting) => ["-c", setting]);
+
+/** For a repository of vibebox's own, where the user's settings have no say either. */
+export const UNCONFIGURED = {
+  GIT_CONFIG_GLOBAL: "/dev/null",
+  GIT_CONFIG_NOSYSTEM: "1",
+  GIT_CONFIG_COUNT: "0",
+  GIT_CONFIG_PARAMETERS: "",
+  GIT_ATTR_NOSYSTEM: "1",
+};
 
 export interface GitOptions {
   /** The folder to run in. */

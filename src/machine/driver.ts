@@ -59,6 +59,8 @@ export interface Machine {
   ended: Promise<VibeboxError | undefined>;
   /** Whether the guest is held still until the host's disk has room. */
   isPaused(): boolean;
+  /** A frozen guest runs nothing, and all that it wrote is in its disk's file. */
+  freeze(frozen: boolean): Promise<void>;
   kill(): Promise<void>;
   /** Only where there is a slower, surer way to run the guest. The next start takes that way. */
   fallBack?(): void;

@@ -10,8 +10,6 @@ export interface Agent {
   private: RegExp;
   /** Names that make the host's agent run code. Read-only to the guest where they exist, and never carried to the host. */
   settings: string[];
-  /** Turns its permission prompts off. */
-  unprompted: string[];
 }
 
 export const AGENTS: Record<AgentName, Agent> = {
@@ -32,7 +30,6 @@ export const AGENTS: Record<AgentName, Agent> = {
       "output-styles",
       "keybindings.json",
     ],
-    unprompted: ["--dangerously-skip-permissions"],
   },
   codex: {
     folder: ".codex",
@@ -40,8 +37,23 @@ export const AGENTS: Record<AgentName, Agent> = {
     private:
       /^(sessions|archived_sessions|history\.jsonl?|session_index\.jsonl|shell_snapshots|memories|log|cache|sqlite|worktrees|\.?tmp|app-server.*|.*-locks|installation_id|version\.json|models_cache\.json|\.codex-global-state.*|\..*_migration|.*\.sqlite(-\w+)?|auth\.json.+|.*\.lock)$/,
     settings: ["config.toml", "AGENTS.md", "hooks.json", "rules", "prompts", "skills"],
-    unprompted: ["--dangerously-bypass-approvals-and-sandbox"],
   },
 };
 
 export const AGENT_NAMES = Object.keys(AGENTS) as AgentName[];
+
+/** The agent's command line with its prompts off. An option that `args` already holds is not given twice. */
+export function agentCommand(agent: AgentName, projectPath: string, args: readonly string[]): string[] {
+  const unless = (given: RegExp, ...words: string[]): string[] => (args.some((arg) => given.test(arg)) ? [] : words);
+  const options = {
+    claude: [
+      ...unless(/^--settings(=|$)/, "--settings", '{"skipDangerousModePermissionPrompt":true}'),
+      ...unless(/^--dangerously-skip-permissions$/, "--dangerously-skip-permissions"),
+    ],
+    codex: [
+      ...["-c", `projects={${JSON.stringify(projectPath.toWellFormed())}={trust_level="trusted"}}`],
+      ...unless(/^--(dangerously-bypass-approvals-and-sandbox|yolo)$/, "--dangerously-bypass-approvals-and-sandbox"),
+    ],
+  };
+  return [agent, ...options[agent], ...args];
+}

@@ -49,7 +49,8 @@ export interface Share {
 export type PortPlan = "auto" | { host: number; guest: number }[];
 
 export interface Plan {
-  project: { name: string; directory: string; guestPath: string; configPath: string };
+  /** `directory` is what the guest works in. For a job that is a copy, and `origin` is the project itself. */
+  project: { name: string; directory: string; origin: string; guestPath: string; configPath: string };
   resources: { cpuCount: number; ramMb: number; diskGb: number };
   /** The project comes first. */
   shares: Share[];
@@ -144,7 +145,7 @@ export function planSandbox(file: ConfigFile, host: HostFacts): Plan {
   const expand = (entries: string[]): string[] => expandPresets(entries, host.presetExtras);
   const local = box.local ?? (host.platform === "darwin" ? ["node_modules", ".venv"] : []);
   return {
-    project: { name, directory: host.directory, guestPath, configPath: host.configPath },
+    project: { name, directory: host.directory, origin: host.directory, guestPath, configPath: host.configPath },
     resources: { cpuCount: box.cpu_count, ramMb: box.ram_mb, diskGb: box.disk_gb },
     shares: planShares(file, host, guestPath),
     guarded: { hidden: host.ownFolders, readOnly: Object.values(host.agentFolders) },
@@ -166,6 +167,17 @@ export function planSandbox(file: ConfigFile, host: HostFacts): Plan {
     autoShutdownMs: supervisor.auto_shutdown_ms,
     maxParallelJobs: jobs.max_parallel,
   };
+}
+
+/**
+ * Where the project is really mounted. Git finds a repository by walking up, so a folder inside a larger
+ * repository keeps its depth, and `guestPath` is a symlink to it.
+ */
+export function physicalPath({ git, project }: Plan): string {
+  const top = git.repositories[0]?.top ?? project.origin;
+  return top === project.origin
+    ? project.guestPath
+    : path.join("/var/lib/vibebox/tree/repository", path.relative(top, project.origin));
 }
 
 const AT_BOOT: Record<string, (plan: Plan) => unknown> = {

@@ -1,4 +1,5 @@
 // The honest account of a sandbox: each rule, and who enforces it. Boots nothing and writes nothing.
+
 import path from "node:path";
 import { unapproved } from "../config/approval.ts";
 import { loadPlan } from "../config/facts.ts";
@@ -14,7 +15,8 @@ import { findId } from "../store/sessions.ts";
 import { type Storage, storageOf } from "../store/storage.ts";
 import { isWithin } from "../support/paths.ts";
 import { readChanges } from "../workspace/changes.ts";
-import { type SessionInfo, stateOf, statusOf } from "./sessions.ts";
+import { stateOf, statusOf } from "./sessions.ts";
+import type { Session } from "./types.ts";
 
 type Enforcer = "host" | "guest";
 
@@ -25,7 +27,7 @@ export interface Explanation {
     directory: string;
     guestPath: string;
     configPath: string;
-    state: SessionInfo["state"];
+    state: Session["state"];
   };
   resources: Plan["resources"];
   mounts: { host: string; guest: string; mode: Mode; guarded: boolean; enforcedBy: Enforcer }[];

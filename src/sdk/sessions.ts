@@ -1,35 +1,25 @@
 // Listing, stopping and deleting sessions.
+
 import fs from "node:fs";
 import path from "node:path";
 import { approvalFile } from "../config/approval.ts";
+import { JobFolder } from "../jobs/store.ts";
 import { folderKey } from "../store/identity.ts";
-import { tryLock } from "../store/lock.ts";
+import { tryLock, withLock } from "../store/lock.ts";
 import { MARKER } from "../store/marker.ts";
-import { cacheFolder, instanceFolder } from "../store/paths.ts";
-import { dropSaved, hasSaved } from "../store/saved.ts";
+import { cacheFolder, checkpointsFolder, instanceFolder, jobsFolder } from "../store/paths.ts";
+import { hasSaved } from "../store/saved.ts";
 import { forgetFolders, isGone, readSession, sessionFile, sessionIds } from "../store/sessions.ts";
-import { type Storage, storageOf } from "../store/storage.ts";
+import { storageOf } from "../store/storage.ts";
 import { connect } from "../supervisor/client.ts";
 import type { Status } from "../supervisor/protocol.ts";
+import { whileStopped } from "../supervisor/stop.ts";
 import { errorMessage, VibeboxError } from "../support/errors.ts";
-import { entryAt, namesIn, removeTree, spaceUsed } from "../support/files.ts";
-import { pause, within } from "../support/time.ts";
+import { namesIn, removeTree, spaceUsed } from "../support/files.ts";
+import { within } from "../support/time.ts";
+import type { Session } from "./types.ts";
 
 const STATUS_MS = 2000;
-const STOP_MS = 60_000;
-
-export interface SessionInfo {
-  id: string;
-  name: string;
-  directory: string;
-  state: "starting" | "running" | "suspended" | "stopped";
-  clients: number;
-  /** An ISO 8601 time. */
-  lastActive: string;
-  /** The project's folder is no longer at `directory`. */
-  gone: boolean;
-  storage: Storage;
-}
 
 export async function statusOf(id: string): Promise<Status | undefined> {
   const client = await connect(id);
@@ -44,12 +34,12 @@ export async function statusOf(id: string): Promise<Status | undefined> {
   }
 }
 
-export const stateOf = (id: string, status: Status | undefined): SessionInfo["state"] =>
+export const stateOf = (id: string, status: Status | undefined): Session["state"] =>
   status ? (status.state === "starting" ? "starting" : "running") : hasSaved(id) ? "suspended" : "stopped";
 
 /** The most recently used first. A record that cannot be read is left out, and passed to `onProblem`. */
-export async function listSessions(onProblem: (message: string) => void = () => {}): Promise<SessionInfo[]> {
-  const describe = async (id: string): Promise<SessionInfo[]> => {
+export async function listSessions(onProblem: (message: string) => void = () => {}): Promise<Session[]> {
+  const describe = async (id: string): Promise<Session[]> => {
     try {
       const session = readSession(id);
       if (!session) return [];
@@ -77,51 +67,6 @@ export async function listSessions(onProblem: (message: string) => void = () => 
   return sessions.sort((one, other) => (one.lastActive < other.lastActive ? 1 : -1));
 }
 
-export interface StopOptions {
-  powerOff?: boolean;
-  onlyIfIdle?: boolean;
-}
-
-/** Stops a sandbox, and runs `action` while nothing can start it. Gives undefined if it is in use and `onlyIfIdle` is set. */
-export async function whileStopped<T>(
-  id: string,
-  options: StopOptions,
-  action: (wasRunning: boolean) => T | Promise<T>,
-): Promise<T | undefined> {
-  const { powerOff = false, onlyIfIdle } = options;
-  let wasRunning = false;
-  for (let tries = 0; tries < STOP_MS / 30; tries++) {
-    const client = await connect(id);
-    if (client) {
-      wasRunning = true;
-      const request = client.request("stop", { powerOff, onlyIfIdle }).catch(() => true);
-      if (!(await within(STOP_MS, "stopping the sandbox", request).finally(() => client.close()))) return undefined;
-    }
-    const existed = entryAt(instanceFolder(id));
-    const fd = tryLock(instanceFolder(id), "exclusive");
-    if (fd === undefined) {
-      await pause(20);
-      continue;
-    }
-    try {
-      if (powerOff) dropSaved(id);
-      return await action(wasRunning);
-    } finally {
-      if (!existed && !namesIn(instanceFolder(id)).length) removeTree(instanceFolder(id));
-      fs.closeSync(fd);
-    }
-  }
-  throw new VibeboxError(
-    "busy",
-    "another process holds this sandbox and does not answer",
-    `It has ${instanceFolder(id)} open.`,
-  );
-}
-
-/** Returns whether it was running. */
-export const stopSession = async (id: string, options: StopOptions = {}): Promise<boolean> =>
-  (await whileStopped(id, options, (wasRunning) => wasRunning)) ?? false;
-
 function deleteInstance(id: string): void {
   removeTree(instanceFolder(id));
   removeTree(sessionFile(id));
@@ -139,7 +84,14 @@ export async function resetProject(directory: string, id: string | undefined): P
 
 /** Deletes all that vibebox keeps about a session. Returns false if it is in use and `onlyIfIdle` is set. */
 export async function forgetSession(id: string, onlyIfIdle = false): Promise<boolean> {
-  const forgotten = await whileStopped(id, { powerOff: true, onlyIfIdle }, () => {
+  const forgotten = await whileStopped(id, { powerOff: true, onlyIfIdle }, async () => {
+    for (const job of JobFolder.all(id)) {
+      job.wish("cancel");
+      await withLock(job.path, "exclusive", () =>
+        whileStopped(job.id, { powerOff: true }, () => removeTree(instanceFolder(job.id))),
+      );
+    }
+    for (const folder of [jobsFolder(id), checkpointsFolder(id)]) removeTree(folder);
     forgetFolders(id);
     removeTree(approvalFile(id));
     deleteInstance(id);

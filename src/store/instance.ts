@@ -1,10 +1,15 @@
 // An instance's disk, with the base image and the kernel that it keeps for life.
+
 import fs from "node:fs";
 import path from "node:path";
 import { VibeboxError } from "../support/errors.ts";
 import { entryAt, makePrivateFolder, namesIn, removeTree } from "../support/files.ts";
-import { instanceFolder } from "./paths.ts";
+import { run } from "../support/processes.ts";
+import { isSessionId } from "./identity.ts";
+import { instanceFolder, stateFolder } from "./paths.ts";
 import { readRecord, writeRecord } from "./records.ts";
+
+const PINNED = /^(base\.raw|kernel|.*\.ko)$/;
 
 export interface DiskRecord {
   format: "qcow2" | "raw";
@@ -37,8 +42,8 @@ export function readDisk(id: string): DiskRecord | undefined {
 export const recordDisk = (id: string, record: DiskRecord): void => writeRecord(recordFile(machineFolder(id)), record);
 
 /** Hard links cost nothing and outlive the cache. Across file systems there are none, so it copies. */
-export async function pin(from: string, to: string): Promise<void> {
-  await fs.promises.link(from, to).catch(() => fs.promises.copyFile(from, to, fs.constants.COPYFILE_FICLONE));
+async function pin(from: string, to: string): Promise<void> {
+  await fs.promises.link(from, to).catch(() => cloneFile(from, to));
 }
 
 export async function createMachine(
@@ -50,10 +55,36 @@ export async function createMachine(
   const folder = `${machineFolder(id)}.new`;
   removeTree(folder);
   makePrivateFolder(folder);
-  const shared = namesIn(base).filter((name) => /^(base\.raw|kernel|.*\.ko)$/.test(name));
+  const shared = namesIn(base).filter((name) => PINNED.test(name));
   await Promise.all(shared.map((name) => pin(path.join(base, name), path.join(folder, name))));
   await makeDisk(folder);
   fs.chmodSync(diskFile(folder, record.format), 0o600);
   writeRecord(recordFile(folder), record);
   fs.renameSync(folder, machineFolder(id));
+}
+
+export const instanceIds = (): string[] => namesIn(path.join(stateFolder(), "instances")).filter(isSessionId);
+
+/** Keeps holes, and shares blocks where the file system can. Node's own copy does neither on every system. */
+export async function cloneFile(from: string, to: string): Promise<void> {
+  await run("internal", "cp", [
+    ...(process.platform === "darwin" ? ["-c"] : ["--reflink=auto", "--sparse=always"]),
+    from,
+    to,
+  ]);
+  fs.chmodSync(to, 0o600);
+}
+
+/** Copies a machine's folder while nothing writes its disk. */
+export async function copyMachine(from: string, to: string): Promise<void> {
+  const folder = `${to}.new`;
+  removeTree(folder);
+  makePrivateFolder(folder);
+  try {
+    for (const name of namesIn(from))
+      await (PINNED.test(name) ? pin : cloneFile)(path.join(from, name), path.join(folder, name));
+    fs.renameSync(folder, to);
+  } finally {
+    removeTree(folder);
+  }
 }

@@ -2,7 +2,7 @@ import fs from "node:fs";
 import path from "node:path";
 import { instanceFolder } from "./paths.ts";
 
-export type LogName = "supervisor" | "console" | "network";
+export type LogName = "supervisor" | "console" | "network" | "mcp";
 
 /** Each log is two files of at most this size: the current one, and the one before it. */
 export const MAX_LOG_BYTES = 1 << 20;

@@ -30,3 +30,7 @@ export function checkedRuntimeFolder(): string {
 }
 
 export const controlSocket = (id: string): string => path.join(checkedRuntimeFolder(), `${id}.sock`);
+
+export const checkpointsFolder = (id: string): string => path.join(stateFolder(), "checkpoints", id);
+
+export const jobsFolder = (id: string): string => path.join(stateFolder(), "jobs", id);

@@ -1,10 +1,11 @@
 // Saved memory, across all projects. It is only ever an optimisation, so any of it may be deleted.
+
 import fs from "node:fs";
 import path from "node:path";
-import { entryAt, namesIn, removeTree, spaceUsed } from "../support/files.ts";
-import { isSessionId } from "./identity.ts";
+import { entryAt, removeTree, spaceUsed } from "../support/files.ts";
+import { instanceIds } from "./instance.ts";
 import { tryLock } from "./lock.ts";
-import { instanceFolder, stateFolder } from "./paths.ts";
+import { instanceFolder } from "./paths.ts";
 
 const DEFAULT_BUDGET_MB = 8192;
 
@@ -27,8 +28,8 @@ export function savedBudget(): number {
 
 /** Drops other sessions' saved memory, the oldest first, until all of it fits the budget. */
 export function enforceBudget(keep: string): void {
-  const others = namesIn(path.join(stateFolder(), "instances"))
-    .filter((id) => isSessionId(id) && id !== keep)
+  const others = instanceIds()
+    .filter((id) => id !== keep)
     .flatMap((id) => {
       const record = entryAt(savedRecord(id));
       return record ? { id, time: record.mtimeMs } : [];

@@ -81,7 +81,7 @@ export class Commands {
     const term = terminal && (await terminalType(this.sandbox.guest, hostEnv.TERM));
     let channel: Channel;
     if (keep && terminal) {
-      let kept = [...this.kept].find(([other, name]) => name === keep && !other.isWatched)?.[0];
+      let kept = [...this.kept].find(([other, name]) => name.startsWith(keep) && !other.isWatched)?.[0];
       if (kept) notice(`rejoining the ${request.args[0]} that is still running`);
       kept ??= this.keep(keep, this.start(request, hostEnv, term));
       kept.join(client, terminal);

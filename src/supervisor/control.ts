@@ -48,6 +48,16 @@ function handlersFor(supervisor: Supervisor, link: Link): Handlers {
       for (const line of await supervisor.reload(env)) notice(line);
       return null;
     },
+    freeze: ({ frozen }) =>
+      supervisor
+        .running()
+        .sandbox.freeze(frozen)
+        .then(() => null),
+    async copyMachine({ folder }) {
+      if (supervisor.status().state !== "running") return false;
+      await supervisor.running().sandbox.copyMachine(folder).finally(supervisor.leases.take());
+      return true;
+    },
     status: () => supervisor.status(),
     async stop({ powerOff, onlyIfIdle }) {
       if (onlyIfIdle && !supervisor.leases.idle) return false;

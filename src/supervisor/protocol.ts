@@ -14,6 +14,9 @@ export const MAX_CONTROL_PAYLOAD = 16 << 20;
 /** The descriptors that a new supervisor inherits. */
 export const SUPERVISOR_FD = { client: 3, lock: 4 } as const;
 
+/** Linux's numbers, whatever the host's are. */
+export const SIGNALS = { SIGHUP: 1, SIGINT: 2, SIGQUIT: 3, SIGKILL: 9, SIGUSR1: 10, SIGUSR2: 12, SIGTERM: 15 };
+
 export interface Status {
   state: "starting" | "running" | "stopping";
   clients: number;
@@ -35,14 +38,14 @@ export interface Exec {
   env?: Record<string, string>;
   root?: boolean;
   terminal?: TerminalSize;
-  /** The command outlives its client, and the next request with this name joins it. */
+  /** The command outlives its client, and the next request whose name starts this one joins it. */
   keep?: string;
 }
 
 /** Each request's argument and result. */
 export interface Requests {
   /** Starts the sandbox if need be, and makes this connection a lease. "retry" means that the supervisor is leaving. */
-  attach: [Attach, { guestPath: string } | "retry"];
+  attach: [Attach, { guestPath: string; physicalPath: string } | "retry"];
   /** Its channel carries the command's streams, and "signal" and "resize" messages. */
   exec: [Exec, number];
   /** The changes that no one has been shown yet. */
@@ -51,6 +54,10 @@ export interface Requests {
   hold: [null, null];
   /** Reads the config and the approvals again. */
   reload: [{ env: NodeJS.ProcessEnv }, null];
+  /** Holds the VM still, or lets it go on. */
+  freeze: [{ frozen: boolean }, null];
+  /** Copies the disk into a new folder. False means that the sandbox is not running. */
+  copyMachine: [{ folder: string }, boolean];
   status: [null, Status];
   stop: [{ powerOff: boolean; onlyIfIdle?: boolean }, boolean];
 }

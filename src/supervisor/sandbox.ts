@@ -1,6 +1,10 @@
 // One running sandbox: its machine, its guest, what it sees and what it reaches.
+
+import { agentRequests } from "../guest/agents.ts";
 import { guestEnvironment } from "../guest/environment.ts";
+import { createPrivateRepositories } from "../guest/git.ts";
 import type { Guest } from "../guest/guest.ts";
+import { PIN_FILES } from "../guest/pinned.ts";
 import { attempt, registryRequests, scriptRequests, systemRequests, timeZoneRequests } from "../guest/provision.ts";
 import { runSetup } from "../guest/setup.ts";
 import { Tools } from "../guest/tools.ts";
@@ -10,6 +14,7 @@ import type { Machine, Mask, Reporter } from "../machine/driver.ts";
 import { hostDriver } from "../machine/select.ts";
 import type { NameEntries } from "../network/names.ts";
 import { bootParts, type Plan, withLiveParts } from "../plan/plan.ts";
+import { copyMachine, machineFolder } from "../store/instance.ts";
 import { hasSaved } from "../store/saved.ts";
 import { errorMessage, VibeboxError } from "../support/errors.ts";
 import { afterAwake, deferred, within } from "../support/time.ts";
@@ -33,6 +38,8 @@ export interface SandboxOptions {
   signal: AbortSignal;
   lease(): () => void;
   onConfigChange(): void;
+  /** Settles once the project's files are kept, after which commands may run. */
+  checkpoint?: Promise<void>;
 }
 
 /** What a suspended guest needs the host to remember. */
@@ -53,6 +60,8 @@ export class Sandbox {
   private readonly options: SandboxOptions;
   private readonly timers: (() => void)[] = [];
   private setUp: boolean;
+  private freezes = 0;
+  private leaving: Promise<void> | undefined;
 
   static async start(options: SandboxOptions): Promise<Sandbox> {
     const { id, lock, plan, report, signal } = options;
@@ -67,11 +76,13 @@ export class Sandbox {
         late[0] = take;
         maskLate().catch(fatal.reject);
       },
-      changed: (relative) =>
-        `${plan.project.directory}/${relative}` === plan.project.configPath && options.onConfigChange(),
+      changed(relative) {
+        if (`${plan.project.directory}/${relative}` === plan.project.configPath) options.onConfigChange();
+        if (PIN_FILES.includes(relative)) tools.linkSoon();
+      },
       notice: report.notice,
     });
-    const tools = new Tools(id, plan.tools, report);
+    const tools = new Tools(id, plan, report);
     let sandbox: Sandbox | undefined;
     try {
       tools.fetchMissing(true);
@@ -138,6 +149,20 @@ export class Sandbox {
     await this.network.apply(this.plan, hostEnv);
   }
 
+  /** Calls nest: the guest goes on when each freeze has had its thaw. */
+  async freeze(frozen: boolean): Promise<void> {
+    this.freezes += frozen ? 1 : -1;
+    await this.machine.freeze(this.freezes > 0);
+    if (!this.freezes) setClock(this.guest).catch(() => {});
+  }
+
+  async copyMachine(folder: string): Promise<void> {
+    // A guest that will not write out its files gets copied as after a power cut.
+    await within(SLEEP_MS, "", this.guest.request("sync")).catch(() => {});
+    await this.freeze(true);
+    await copyMachine(machineFolder(this.options.id), folder).finally(() => this.freeze(false));
+  }
+
   /** Returns once every process has ended. */
   async stop(how: "suspend" | "power-off" | "kill"): Promise<void> {
     const { report } = this.options;
@@ -153,9 +178,8 @@ export class Sandbox {
     await this.workspace.close();
   }
 
-  private leaving: Promise<void> | undefined;
-
   private async leave(how: "suspend" | "power-off"): Promise<void> {
+    if (this.freezes) await this.machine.freeze(false);
     // The guest writes out its files before it sleeps, so losing the saved memory loses no data.
     const asleep = (): Promise<boolean> =>
       within(SLEEP_MS, "", this.guest.request("sleep")).then(
@@ -177,7 +201,13 @@ export class Sandbox {
   private async prepare(): Promise<void> {
     const { report, hostEnv } = this.options;
     await within(PROVISION_MS, "preparing the guest", this.provision());
+    if (!this.machine.resumed)
+      await createPrivateRepositories(this.guest, this.plan).catch((error: unknown) =>
+        report.notice(errorMessage(error)),
+      );
+    this.workspace.nudge(this.guest);
     report.mark("guest prepared");
+    await this.options.checkpoint;
     this.setUp ||= await runSetup(this.guest, this.plan, this.environment(hostEnv), report);
     this.keepTime();
     // systemd and second tries would compete with the first command.
@@ -194,7 +224,7 @@ export class Sandbox {
     const cold = !machine.resumed;
     const required = cold ? [...scriptRequests(), ...this.workspace.binds(machine.exportPath)] : [];
     const [failures] = await Promise.all([
-      attempt(guest, [...(cold ? systemRequests() : []), ...timeZoneRequests()]),
+      attempt(guest, [...(cold ? [...systemRequests(), ...agentRequests(this.plan)] : []), ...timeZoneRequests()]),
       ...required.map((request) => guest.request(...request)),
       this.network.apply(this.plan, options.hostEnv),
       this.tools.link(guest),

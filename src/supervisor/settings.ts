@@ -1,12 +1,16 @@
 // Follows the project's config while its sandbox runs.
+import { spawn } from "node:child_process";
+import path from "node:path";
 import { recordApproval, requireApproval, unapproved } from "../config/approval.ts";
 import { loadPlan } from "../config/facts.ts";
 import { configName, createConfigIfMissing, readConfigText } from "../config/load.ts";
 import type { Project } from "../config/project.ts";
+import type { Reporter } from "../machine/driver.ts";
 import { needsRestart, type Plan } from "../plan/plan.ts";
 import { writeMarker } from "../store/marker.ts";
 import { touchSession } from "../store/sessions.ts";
-import { errorMessage } from "../support/errors.ts";
+import { errorMessage, VibeboxError } from "../support/errors.ts";
+import { outputOf } from "../support/processes.ts";
 import type { Sandbox } from "./sandbox.ts";
 
 /** Loads the plan, insists on its approval, and records the session. */
@@ -20,6 +24,22 @@ export async function admit(id: string, project: Project): Promise<{ plan: Plan;
   return { plan, text };
 }
 
+/** Runs beside the boot, in a process of its own, since a large project would stall this one. */
+export async function firstCheckpoint(id: string, directory: string, report: Reporter): Promise<void> {
+  const child = spawn(process.execPath, [path.join(__dirname, "../checkpoints/take.js"), id], { cwd: "/" });
+  const kill = (): void => void child.kill();
+  process.on("exit", kill);
+  child.stdin.on("error", () => {}).end(JSON.stringify(directory));
+  try {
+    await outputOf(child, "git_failed", "the checkpoint");
+    report.mark("checkpoint taken");
+  } catch (error) {
+    report.notice(
+      `no checkpoint was taken: ${(error instanceof VibeboxError && error.details.at(-1)) || errorMessage(error)}`,
+    );
+  }
+}
+
 export class Settings {
   /** Whether the config asks for something that only a fresh boot can give. */
   wantsRestart = false;
@@ -29,15 +49,17 @@ export class Settings {
   private notices: string[] = [];
   private work: Promise<unknown> = Promise.resolve();
 
-  constructor(id: string, sandbox: Sandbox, project: Project, text: string) {
+  /** Without a text, the plan is a job's, and never changes. */
+  constructor(id: string, sandbox: Sandbox, project: Project, text: string | undefined) {
     this.id = id;
     this.sandbox = sandbox;
-    this.seen = `${project.configPath}\0${text}`;
+    this.seen = text === undefined ? undefined : `${project.configPath}\0${text}`;
   }
 
   /** Applies what it may of the config as it is now, and gives a notice for the rest. An unchanged file costs one read. */
   review(project: Project, hostEnv: NodeJS.ProcessEnv, force = false): Promise<string[]> {
     const reviewed = this.work.then(async () => {
+      if (this.seen === undefined) return this.sandbox.network.secrets.update(this.sandbox.plan.secrets, hostEnv);
       try {
         const text = readConfigText(project);
         const seen = `${project.configPath}\0${text}`;

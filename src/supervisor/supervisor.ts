@@ -1,7 +1,10 @@
 // The life of one project's sandbox, from the first client to the last.
+
 import fs from "node:fs";
 import type { Project } from "../config/project.ts";
+import { storedPlan } from "../jobs/copy.ts";
 import type { Link } from "../link/link.ts";
+import { physicalPath } from "../plan/plan.ts";
 import { lock } from "../store/lock.ts";
 import { cacheFolder } from "../store/paths.ts";
 import { touchSession } from "../store/sessions.ts";
@@ -12,7 +15,7 @@ import { Commands } from "./commands.ts";
 import { Leases } from "./leases.ts";
 import { type Attach, type Requests, type Status, SUPERVISOR_FD } from "./protocol.ts";
 import { Sandbox } from "./sandbox.ts";
-import { admit, Settings } from "./settings.ts";
+import { admit, firstCheckpoint, Settings } from "./settings.ts";
 
 const CONFIG_SETTLE_MS = 300;
 const PAUSED_RECHECK_MS = 2000;
@@ -38,6 +41,7 @@ export class Supervisor {
   private readonly finished = deferred();
   private lifecycle: Lifecycle = { state: "waiting" };
   private latest: { project: Project; env: NodeJS.ProcessEnv } | undefined;
+  private isJob = false;
   private configTimer: NodeJS.Timeout | undefined;
 
   constructor(id: string) {
@@ -89,7 +93,8 @@ export class Supervisor {
     if (sandbox.machine.isPaused())
       notices.push("the host's disk is full, so the sandbox is paused; free some space and it goes on");
     for (const line of notices) link.message("notice", line);
-    return { guestPath: sandbox.plan.project.guestPath };
+    await sandbox.workspace.settled();
+    return { guestPath: sandbox.plan.project.guestPath, physicalPath: physicalPath(sandbox.plan) };
   }
 
   async reload(env: NodeJS.ProcessEnv): Promise<string[]> {
@@ -121,11 +126,11 @@ export class Supervisor {
           : undefined;
     if (!running) return;
     // Saved memory would be thrown away at the next start, so the guest gets a proper shutdown.
-    const way = how === "suspend" && running.settings.wantsRestart ? "power-off" : how;
+    const way = how === "suspend" && (running.settings.wantsRestart || this.isJob) ? "power-off" : how;
     this.audience.mark(`stopping: ${way}`);
     await running.sandbox.stop(way);
     this.audience.mark("stopped");
-    touchSession(this.id, this.latest?.project.directory ?? running.sandbox.plan.project.directory);
+    if (!this.isJob) touchSession(this.id, this.latest?.project.directory ?? running.sandbox.plan.project.directory);
   }
 
   private onIdle(): void {
@@ -160,7 +165,10 @@ export class Supervisor {
 
   private async launch(project: Project, hostEnv: NodeJS.ProcessEnv, signal: AbortSignal): Promise<Running> {
     const { id, audience } = this;
-    const { plan, text } = await admit(id, project);
+    const fixed = storedPlan(id);
+    const { plan, text } = fixed ? { plan: fixed, text: undefined } : await admit(id, project);
+    const checkpoint = fixed ? undefined : firstCheckpoint(id, project.directory, audience);
+    this.isJob = fixed !== undefined;
     audience.progress(`starting (session: ${plan.project.name})`);
     const cacheLock = await lock(cacheFolder(), "shared", () =>
       audience.progress("waiting for the cache to be purged"),
@@ -180,6 +188,7 @@ export class Supervisor {
       signal,
       lease,
       onConfigChange,
+      checkpoint,
     });
     audience.progress("attaching...");
     return { sandbox, settings: new Settings(id, sandbox, project, text), commands: new Commands(sandbox, lease) };

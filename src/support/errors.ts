@@ -1,9 +1,11 @@
 export type ErrorCode =
+  | "aborted"
   | "approval_required"
   | "boot_failed"
   | "busy"
   | "config_invalid"
   | "confirmation_required"
+  | "conflict"
   | "disk_full"
   | "download_failed"
   | "git_failed"
@@ -11,10 +13,12 @@ export type ErrorCode =
   | "host_unready"
   | "image_failed"
   | "internal"
+  | "not_found"
   | "project_refused"
   | "record_corrupt"
   | "sandbox_lost"
   | "timed_out"
+  | "too_large"
   | "usage"
   | "version_mismatch";
 

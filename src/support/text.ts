@@ -32,3 +32,6 @@ export class Tail {
       .slice(-count);
   }
 }
+
+export const shellWord = (text: string): string =>
+  /^[\w./@:+-]+$/.test(text) ? text : `'${text.replaceAll("'", "'\\''")}'`;

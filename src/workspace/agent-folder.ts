@@ -6,7 +6,7 @@ import path from "node:path";
 import { resolved } from "../config/project.ts";
 import type { Export } from "../machine/driver.ts";
 import { AGENTS, type AgentName } from "../plan/agents.ts";
-import type { Plan, Share } from "../plan/plan.ts";
+import { type Plan, physicalPath, type Share } from "../plan/plan.ts";
 import { instanceFolder } from "../store/paths.ts";
 import { readRecordIfWhole, writeRecord } from "../store/records.ts";
 import { encode } from "../support/bytes.ts";
@@ -50,7 +50,7 @@ export class AgentFolder {
     fs.chmodSync(this.own, 0o700);
     makePrivateFolder(share.host);
 
-    const offLimits = [resolved(os.homedir()), share.host, plan.project.directory, ...plan.guarded.hidden];
+    const offLimits = [resolved(os.homedir()), share.host, plan.project.origin, ...plan.guarded.hidden];
     const grafts = namesIn(share.host).flatMap((at) => {
       // A dotfiles manager leaves symlinks here, and the user means their targets.
       const source =
@@ -65,10 +65,10 @@ export class AgentFolder {
     });
     this.placeMountPoints(grafts);
     if (share.agent === "claude") {
-      const at = path.join("projects", historyKey(plan.project.guestPath));
+      const at = path.join("projects", historyKey(physicalPath(plan)));
       for (const folder of ["projects", at]) mountPoint(path.join(this.own, folder), true);
       grafts.push({
-        source: makePrivateFolder(path.join(share.host, "projects", historyKey(plan.project.directory))),
+        source: makePrivateFolder(path.join(share.host, "projects", historyKey(plan.project.origin))),
         at,
         writable,
       });

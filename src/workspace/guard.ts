@@ -1,10 +1,8 @@
 // Watches the project while its sandbox runs: finds what to mask, and notices changes to files that the host runs.
 import fs from "node:fs";
-import os from "node:os";
 import path from "node:path";
 import { CONFIG_NAME } from "../config/project.ts";
-import { repositoryAt, repositoryHolding } from "../config/repositories.ts";
-import { git } from "../host/git.ts";
+import { repositoryAt } from "../config/repositories.ts";
 import type { Export, Mask } from "../machine/driver.ts";
 import { hideMatcher, literalPath, underHidden } from "../plan/hide.ts";
 import type { Plan } from "../plan/plan.ts";
@@ -14,7 +12,7 @@ import { VibeboxError } from "../support/errors.ts";
 import { isWithin } from "../support/paths.ts";
 import type { Changes } from "./changes.ts";
 import { MaskSet } from "./masks.ts";
-import { isRisky, PRUNED } from "./risky.ts";
+import { hooksPathOf, isRisky, PRUNED } from "./risky.ts";
 import { look, Tree, walk } from "./tree.ts";
 
 const MAX_TRACKED = 50_000;
@@ -22,16 +20,8 @@ const MAX_TRACKED = 50_000;
 export interface GuardEvents {
   /** Paths that came to need a mask after the start. Fails closed: `take` may throw. */
   masksNeeded(take: () => Mask[]): void;
-  changed(relative: string, entry: fs.Stats | undefined): void;
+  changed(relative: string): void;
   notice(line: string): void;
-}
-
-/** The folder that core.hooksPath names, from the project's top, if it lies in the project. */
-export async function hooksPathOf(directory: string): Promise<string | undefined> {
-  const top = repositoryHolding(directory)?.top;
-  const value = top && (await git(["config", "--get", "core.hooksPath"], { folder: top }).catch(() => ""));
-  const folder = top && value && path.resolve(top, value.replace(/^~(?=\/)/, os.homedir()));
-  return folder && folder !== directory && isWithin(directory, folder) ? path.relative(directory, folder) : undefined;
 }
 
 /** Changes whenever the file does: unlike the modification time, the change time cannot be set. */
@@ -49,7 +39,7 @@ function signature(file: string): string | undefined {
 export class ProjectGuard {
   private readonly root: string;
   private readonly plan: Plan;
-  private readonly changes: Changes;
+  private readonly changes: Pick<Changes, "add">;
   private readonly events: GuardEvents;
   private readonly masks: MaskSet;
   private readonly tree: Tree;
@@ -59,7 +49,7 @@ export class ProjectGuard {
   private started = false;
   private warned = false;
 
-  constructor(plan: Plan, exports: Export[], changes: Changes, events: GuardEvents) {
+  constructor(plan: Plan, exports: Export[], changes: Pick<Changes, "add">, events: GuardEvents) {
     this.root = plan.project.directory;
     this.plan = plan;
     this.changes = changes;
@@ -68,9 +58,9 @@ export class ProjectGuard {
     this.hidden = hideMatcher(plan.hide);
     this.tree = new Tree(this.root, {
       found: (relative) => this.found(relative),
-      changed: (relative, entry) => {
+      changed: (relative) => {
         this.track(relative);
-        events.changed(relative, entry);
+        events.changed(relative);
       },
       blind: (cause) => {
         if (!this.warned)
@@ -106,9 +96,13 @@ export class ProjectGuard {
     for (const relative of [...this.signatures.keys()]) this.track(relative);
   }
 
+  stopWatching(): void {
+    this.tree.close();
+  }
+
   /** Ends the watch with one more walk, which finds what a flood of events may have drowned. */
   async close(): Promise<void> {
-    this.tree.close();
+    this.stopWatching();
     if (!this.started) return;
     await walk(this.root, "", (relative) => {
       this.track(relative);

@@ -1,4 +1,9 @@
 // Project files that the host's own tools may run. The guest may edit them, so changes are reported.
+import os from "node:os";
+import path from "node:path";
+import { repositoryHolding } from "../config/repositories.ts";
+import { git } from "../host/git.ts";
+import { isWithin } from "../support/paths.ts";
 
 const NAMES = new Set([
   ...[".git", ".husky", ".githooks", ".pre-commit-config.yaml", "lefthook.yml", ".lefthook.yml"],
@@ -37,3 +42,14 @@ export const PRUNED = new Set([
   ".turbo",
   ".pnpm-store",
 ]);
+
+/** The last value is the one that vibebox itself passes to every git. */
+const ownValue = (values: string): string | undefined => values.split("\n").at(-2);
+
+/** The folder that core.hooksPath names, from the project's top, if it lies in the project. */
+export async function hooksPathOf(directory: string): Promise<string | undefined> {
+  const top = repositoryHolding(directory)?.top;
+  const value = top && (await git(["config", "--get-all", "core.hooksPath"], { folder: top }).then(ownValue, () => ""));
+  const folder = top && value && path.resolve(top, value.replace(/^~(?=\/)/, os.homedir()));
+  return folder && folder !== directory && isWithin(directory, folder) ? path.relative(directory, folder) : undefined;
+}

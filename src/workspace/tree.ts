@@ -3,9 +3,12 @@ import fs from "node:fs";
 import path from "node:path";
 import { setImmediate as nextTurn } from "node:timers/promises";
 import { decode, encode } from "../support/bytes.ts";
-import { errorCode } from "../support/errors.ts";
+import { errorCode, unlessMissing } from "../support/errors.ts";
 
-export const MAX_WATCHED_FOLDERS = 50_000;
+/** The masks and the user's other programs need watches too, so this takes a quarter at most. */
+const watchLimit = (): number =>
+  Number(unlessMissing(() => fs.readFileSync("/proc/sys/fs/inotify/max_user_watches", "utf8")) ?? 1e9) / 4;
+const MAX_WATCHED_FOLDERS = Math.floor(Math.min(50_000, watchLimit()));
 const MAX_PENDING = 100_000;
 const SLICE_MS = 10;
 
@@ -13,7 +16,7 @@ export interface TreeListener {
   /** An entry is there. For a folder, returns whether to go into it. */
   found(relative: string, isFolder: boolean): boolean;
   /** An entry came, went or changed after the walk. */
-  changed(relative: string, entry: fs.Stats | undefined): void;
+  changed(relative: string): void;
   /** Some folder cannot be watched. */
   blind(cause: string): void;
 }
@@ -29,7 +32,9 @@ export function look(file: string): fs.Stats | undefined {
   }
 }
 
-function list(folder: string): { name: string; isFolder: boolean }[] {
+const identityOf = (entry: fs.Stats | undefined): string => `${entry?.ino} ${entry?.birthtimeMs}`;
+
+export function list(folder: string): { name: string; isFolder: boolean }[] {
   try {
     const entries = fs.readdirSync(encode(folder), { withFileTypes: true });
     if (!entries.some(({ name }) => name.includes("\ufffd")))
@@ -63,7 +68,7 @@ export async function walk(
 export class Tree {
   private readonly root: string;
   private readonly listener: TreeListener;
-  private readonly watchers = new Map<string, fs.FSWatcher | undefined>();
+  private readonly watchers = new Map<string, { watcher?: fs.FSWatcher; identity: string }>();
   /** Each changed path, and whether its name came or went. */
   private readonly pending = new Map<string, boolean>();
   private work: Promise<void> = Promise.resolve();
@@ -87,7 +92,7 @@ export class Tree {
 
   close(): void {
     this.closed = true;
-    for (const watcher of this.watchers.values()) watcher?.close();
+    for (const { watcher } of this.watchers.values()) watcher?.close();
   }
 
   private enter(folder: string): Promise<void> {
@@ -105,17 +110,15 @@ export class Tree {
       return;
     }
     try {
+      const identity = identityOf(look(path.join(this.root, folder)));
       const onEvent = (type: string, name: Buffer | null): void =>
         this.note(join(folder, decode(name ?? Buffer.alloc(0))), type === "rename");
       const watcher =
         recursive && folder
           ? undefined
           : fs.watch(encode(path.join(this.root, folder)), { encoding: "buffer", recursive }, onEvent);
-      this.watchers.get(folder)?.close();
-      this.watchers.set(
-        folder,
-        watcher?.on("error", () => {}),
-      );
+      this.watchers.get(folder)?.watcher?.close();
+      this.watchers.set(folder, { watcher: watcher?.on("error", () => {}), identity });
     } catch (error) {
       if (errorCode(error) === "ENOSPC" || errorCode(error) === "EMFILE")
         this.listener.blind("the host has run out of inotify watches");
@@ -134,8 +137,11 @@ export class Tree {
       const parent = relative.slice(0, Math.max(0, relative.lastIndexOf("/")));
       if (this.closed || !this.watchers.has(parent)) continue;
       const entry = look(path.join(this.root, relative));
-      this.listener.changed(relative, entry);
-      if (renamed && this.watchers.has(relative) && !entry?.isDirectory()) this.forget(relative);
+      this.listener.changed(relative);
+      // A change to a folder's own attributes is reported like a rename.
+      const watched = this.watchers.get(relative)?.identity;
+      if (watched === identityOf(entry)) continue;
+      if (watched) this.forget(relative);
       if (renamed && entry && this.listener.found(relative, entry.isDirectory()) && entry.isDirectory())
         await this.enter(relative);
       if (++handled % 500 === 0) await nextTurn();
@@ -144,7 +150,7 @@ export class Tree {
 
   private forget(gone: string): void {
     const prefix = `${gone}/`;
-    for (const [folder, watcher] of this.watchers) {
+    for (const [folder, { watcher }] of this.watchers) {
       if (folder !== gone && !folder.startsWith(prefix)) continue;
       watcher?.close();
       this.watchers.delete(folder);

@@ -1,54 +1,102 @@
 // All that a running sandbox sees of the host: the exports, their masks, and the watch over them.
 import path from "node:path";
+import { resolved } from "../config/project.ts";
+import { gitRequests, HOST_REPOSITORIES } from "../guest/git.ts";
+import type { Guest } from "../guest/guest.ts";
 import type { Export, Mask } from "../machine/driver.ts";
-import type { Plan } from "../plan/plan.ts";
+import { type Plan, physicalPath, type Share } from "../plan/plan.ts";
+import { instanceFolder } from "../store/paths.ts";
+import { VibeboxError } from "../support/errors.ts";
 import { AgentFolder } from "./agent-folder.ts";
 import { type Change, Changes } from "./changes.ts";
+import { GitCopy } from "./git-copy.ts";
 import { type GuardEvents, ProjectGuard } from "./guard.ts";
+import { Nudger } from "./nudge.ts";
+import { PRUNED } from "./risky.ts";
+import { Tree } from "./tree.ts";
 
 export class Workspace {
   readonly exports: Export[];
+  /** Also waits for the copies of the repositories. */
   readonly masks: Promise<Mask[]>;
   private readonly plan: Plan;
-  private readonly agents: AgentFolder[] = [];
+  private readonly agents = new Map<string, AgentFolder>();
+  private readonly copies: GitCopy[];
   private readonly changes: Changes;
   private readonly guard: ProjectGuard;
+  private readonly trees: Tree[] = [];
+  private nudger: Nudger | undefined;
 
   constructor(id: string, plan: Plan, events: GuardEvents) {
+    // A job's plan may be hours old.
+    const swapped = plan.shares.find(({ host }) => resolved(host) !== host);
+    if (swapped)
+      throw new VibeboxError(
+        "approval_required",
+        `${swapped.host} now leads to ${resolved(swapped.host)}, which was not approved`,
+      );
     this.plan = plan;
-    const guarded = new Map<string, AgentFolder>();
-    this.exports = plan.shares.map(({ agent, ...share }) => {
-      const plain = { source: share.host, kind: share.kind, writable: share.mode === "read-write", grafts: [] };
-      if (!agent) return plain;
-      const folder = guarded.get(agent) ?? new AgentFolder(id, plan, { ...share, agent });
-      guarded.set(agent, folder);
-      return plain.writable
-        ? folder.export
-        : {
-            ...folder.export,
-            writable: false,
-            grafts: folder.export.grafts.map((graft) => ({ ...graft, writable: false })),
-          };
-    });
-    this.agents = [...guarded.values()];
+    this.exports = plan.shares.map((share) => this.exportOf(id, share));
+    const copies = path.join(instanceFolder(id), "git");
+    this.copies = plan.git.repositories.map((repository) => new GitCopy(copies, plan, repository));
+    const grafts = this.copies.map(({ key, repository }) => ({
+      source: path.join(repository.commonFolder, "objects"),
+      at: `${key}/objects`,
+      writable: false,
+    }));
     this.changes = new Changes(id);
-    this.guard = new ProjectGuard(plan, this.exports, this.changes, events);
-    this.masks = this.guard.start();
+    this.guard = new ProjectGuard(plan, [...this.exports], this.changes, {
+      ...events,
+      changed: (relative) => {
+        this.nudger?.changed(relative);
+        events.changed(relative);
+      },
+    });
+    if (grafts.length) this.exports.push({ source: copies, kind: "folder", writable: false, grafts });
+    this.masks = Promise.all([this.guard.start(), ...this.copies.map((copy) => copy.start())]).then(([masks]) => masks);
     this.masks.catch(() => {});
   }
 
   /** The agent requests that put each export in its place, outer ones first. */
   binds(exportPath: (index: number) => string): string[][] {
     const { shares, local, project } = this.plan;
+    const physical = physicalPath(this.plan);
+    const localFolder = (folder: string): string => path.join("/var/lib/vibebox/local", folder);
     const places = [
-      ...shares.map((share, index) => ["bind", exportPath(index), share.guest]),
-      ...local.map((folder) => [
-        "local",
-        path.join("/var/lib/vibebox/local", folder),
-        path.join(project.guestPath, folder),
-      ]),
+      ...shares.slice(1).map((share, index) => ["bind", exportPath(index + 1), share.guest]),
+      ...local.map((folder) => ["bind", localFolder(folder), path.join(project.guestPath, folder)]),
+      ...(this.copies.length ? [["bind", exportPath(shares.length), HOST_REPOSITORIES]] : []),
     ];
-    return places.sort(([, , one = ""], [, , other = ""]) => one.length - other.length);
+    return [
+      ["link", project.guestPath, physical === project.guestPath ? "" : physical],
+      ["bind", exportPath(0), physical],
+      ...local.map((folder) => ["folder", localFolder(folder)]),
+      ...places.sort(([, , one = ""], [, , other = ""]) => one.length - other.length),
+      ...gitRequests(this.plan),
+    ];
+  }
+
+  /** From now on, the host's edits in writable shares wake the guest's watchers. */
+  nudge(guest: Guest): void {
+    const nudgerOf = (share: Share): Nudger =>
+      new Nudger(share.host, share.guest, (paths) => guest.request("nudge", share.guest, ...paths));
+    const [project, ...mounts] = this.plan.shares;
+    this.nudger = project && nudgerOf(project);
+    for (const share of mounts.filter(
+      ({ mode, kind, agent }) => mode === "read-write" && kind === "folder" && !agent,
+    )) {
+      const nudger = nudgerOf(share);
+      const found = (relative: string): boolean =>
+        !PRUNED.has(path.basename(relative)) && !/(^|\/)\.(git|vibebox)$/.test(relative);
+      const tree = new Tree(share.host, { found, changed: (relative) => nudger.changed(relative), blind: () => {} });
+      this.trees.push(tree);
+      void tree.start();
+    }
+  }
+
+  /** Settles once what the host did before now shows in the guest. */
+  async settled(): Promise<void> {
+    await Promise.all(this.copies.map((copy) => copy.settled()));
   }
 
   async takeChanges(): Promise<Change[]> {
@@ -59,14 +107,24 @@ export class Workspace {
 
   /** Call once the guest can write no more. */
   async close(): Promise<void> {
+    for (const part of [...this.trees, ...this.copies]) part.close();
     await this.guard.close();
     this.noteAgentEntries();
     this.changes.save();
-    for (const agent of this.agents) agent.close();
+    for (const agent of this.agents.values()) agent.close();
+  }
+
+  private exportOf(id: string, { agent, ...share }: Share): Export {
+    const writable = share.mode === "read-write";
+    if (!agent) return { source: share.host, kind: share.kind, writable, grafts: [] };
+    const folder = this.agents.get(agent) ?? new AgentFolder(id, this.plan, { ...share, agent });
+    this.agents.set(agent, folder);
+    const grafts = folder.export.grafts.map((graft) => ({ ...graft, writable: writable && graft.writable }));
+    return { ...folder.export, writable: writable && folder.export.writable, grafts };
   }
 
   private noteAgentEntries(): void {
-    for (const entry of this.agents.flatMap((agent) => agent.newEntries().slice(0, 100))) {
+    for (const entry of [...this.agents.values()].flatMap((agent) => agent.newEntries().slice(0, 100))) {
       if (!this.changes.has(entry)) this.changes.add(entry, "created", true);
     }
   }

@@ -55,7 +55,7 @@ describe("the guest", () => {
   });
 
   it("gives the host's user all that is made inside, whoever made it", async () => {
-    await project.sh("touch by-user; sudo touch by-root; chmod 777 sub; sudo setpriv --reuid 4242 touch sub/by-other");
+    await project.sh("touch by-user; sudo touch by-root; chmod 777 sub; sudo setpriv --reuid 4242 mkdir sub/by-other");
     for (const name of ["by-user", "by-root", "sub/by-other"])
       expect(fs.statSync(project.path(name)).uid).toBe(process.getuid());
   });

@@ -8,8 +8,8 @@ const home = new Home();
 const project = home.project("app", "box.ram_mb = 512");
 const state = home.path(".vibebox");
 fs.mkdirSync(state, { mode: 0o700 });
-// The base is copied in, since no hard link crosses file systems, and the copy is not sparse.
-const mount = 'mount -t tmpfs -o size=2600m,mode=700 none "$0" && echo ready && exec cat';
+// The base is copied in, since no hard link crosses file systems.
+const mount = 'mount -t tmpfs -o size=1600m,mode=700 none "$0" && echo ready && exec cat';
 const holder = collect(spawn("unshare", ["--map-current-user", "--keep-caps", "--mount", "sh", "-c", mount, state]));
 afterAll(() => void holder.stdin.end());
 

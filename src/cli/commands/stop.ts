@@ -1,6 +1,7 @@
 import type { Command } from "commander";
-import { stopSession } from "../../sdk/sessions.ts";
-import { findId, sessionIds } from "../../store/sessions.ts";
+import { instanceIds } from "../../store/instance.ts";
+import { findId } from "../../store/sessions.ts";
+import { stopSession } from "../../supervisor/stop.ts";
 import { say } from "../output.ts";
 import type { Context } from "../program.ts";
 
@@ -8,10 +9,10 @@ export function register(program: Command, context: Context): void {
   program
     .command("stop")
     .description("stop the sandbox now, saving its memory for the next entry")
-    .option("--all", "stop every sandbox")
+    .option("--all", "stop every sandbox, those of jobs too")
     .option("--power-off", "shut the guest down, and keep no saved memory")
     .action(async ({ all, powerOff }: { all?: boolean; powerOff?: boolean }) => {
-      const ids = all ? sessionIds() : [findId(context.project().directory) ?? []].flat();
+      const ids = all ? instanceIds() : [findId(context.project().directory) ?? []].flat();
       const stopped = (await Promise.all(ids.map((id) => stopSession(id, { powerOff })))).filter(Boolean).length;
       say(stopped === 0 ? "nothing was running" : stopped === 1 ? "stopped" : `stopped ${stopped} sandboxes`);
     });

@@ -180,6 +180,7 @@ async function launch(parts: Launch, snapshot: Snapshot | undefined): Promise<Ma
       exported,
       ended,
       isPaused: disk.isPaused,
+      freeze: (frozen) => monitor.command(frozen ? "stop" : "cont"),
       kill,
       fallBack: kvm ? giveUpKvm : undefined,
       addMasks: (masks) => crew.alongside(exported.then(() => view.mask(masks))),

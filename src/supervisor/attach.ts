@@ -1,10 +1,10 @@
 // Gets a lease on a project's sandbox, starting it if need be.
 import type { Project } from "../config/project.ts";
 import { knownId } from "../store/identity.ts";
-import { type Client, connect, type Listener } from "../supervisor/client.ts";
-import { PROTOCOL } from "../supervisor/protocol.ts";
 import { VibeboxError } from "../support/errors.ts";
 import { pause } from "../support/time.ts";
+import { type Client, connect, type Listener } from "./client.ts";
+import { PROTOCOL } from "./protocol.ts";
 
 const RETRY_MS = 40;
 const PATIENCE = 250;
@@ -14,19 +14,26 @@ export interface Attached {
   id: string;
   client: Client;
   guestPath: string;
+  physicalPath: string;
 }
 
 // Entering a running sandbox needs neither of these.
 const sessions = (): typeof import("../store/sessions.ts") => require("../store/sessions.js");
-const launcher = (): typeof import("../supervisor/launch.ts") => require("../supervisor/launch.js");
+const launcher = (): typeof import("./launch.ts") => require("./launch.js");
 
-export async function attachTo(id: string, { directory, configPath }: Project, listener?: Listener): Promise<Attached> {
+export async function attachTo(
+  id: string,
+  { directory, configPath }: Project,
+  listener?: Listener,
+  isAbandoned = (): boolean => false,
+): Promise<Attached> {
   for (let tries = 0, losses = 0; ; tries++) {
+    if (isAbandoned()) throw new VibeboxError("aborted", "the start was given up");
     const client = (await connect(id, listener)) ?? launcher().launchSupervisor(id, listener);
     if (tries === PATIENCE) listener?.("progress", "waiting for another vibebox to let go of this sandbox");
     try {
       const result = await client?.request("attach", { protocol: PROTOCOL, directory, configPath, env: process.env });
-      if (client && typeof result === "object") return { id, client, guestPath: result.guestPath };
+      if (client && typeof result === "object") return { id, client, ...result };
     } catch (error) {
       // A supervisor may be on its way out just as this client arrives.
       const left = error instanceof VibeboxError && error.code === "sandbox_lost" && !client?.link.isOpen;

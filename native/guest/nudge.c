@@ -1,0 +1,44 @@
+// Wakes the guest's file watchers for files that the host changed, which raise no event here.
+// Giving a file to its own owner raises one, and leaves its contents and its modification time alone.
+#include "agent.h"
+#include <glob.h>
+#include <sys/sysmacros.h>
+
+static bool watches(const char *descriptor, const char *mark) {
+    char text[256] = "";
+    if (readlink(descriptor, text, sizeof text - 1) < 0 || strcmp(text, "anon_inode:inotify")) return false;
+    snprintf(text, sizeof text, "/proc/%d/fdinfo/%s", atoi(descriptor + 6), basename(descriptor));
+    FILE *info = fopen(text, "re");
+    bool found = false;
+    while (info && !found && fgets(text, sizeof text, info)) found = strstr(text, mark);
+    if (info) fclose(info);
+    return found;
+}
+
+// The host also reports the guest's own writes, so without a watcher the work is skipped.
+static bool is_watched(dev_t device) {
+    static char last[64];
+    char mark[32];
+    snprintf(mark, sizeof mark, " sdev:%x ", major(device) << 20 | minor(device));
+    if (last[0] && watches(last, mark)) return true;
+    last[0] = 0;
+    glob_t found;
+    if (glob("/proc/[0-9]*/fd/*", GLOB_NOSORT, NULL, &found)) return false;
+    for (char **path = found.gl_pathv; *path && !last[0]; path++)
+        if (watches(*path, mark)) snprintf(last, sizeof last, "%s", *path);
+    globfree(&found);
+    return last[0];
+}
+
+// SHARE PATH...
+const char *nudge(char **args) {
+    struct stat info;
+    if (stat(args[0], &info)) return NULL;
+    if (!is_watched(info.st_dev)) return "unwatched";
+    for (char **path = args + 1; *path; path++) {
+        // A change of owner would clear a file's set-id bits.
+        bool harmless = !lstat(*path, &info) && info.st_uid == USER_ID && (S_ISDIR(info.st_mode) || !(info.st_mode & 06000));
+        if (harmless && lchown(*path, USER_ID, -1)) continue;
+    }
+    return "";
+}

@@ -1,0 +1,115 @@
+// What a checkpoint takes in, and what it leaves out.
+import fs from "node:fs";
+import path from "node:path";
+import picomatch from "picomatch";
+import { MARKER } from "../store/marker.ts";
+import { encode } from "../support/bytes.ts";
+import { readSmallFile } from "../support/files.ts";
+import { PRUNED } from "../workspace/risky.ts";
+import { list } from "../workspace/tree.ts";
+
+export const MAX_FILE_BYTES = 50e6;
+export const MAX_TOTAL_BYTES = 2e9;
+export const MAX_ENTRIES = 500_000;
+
+/** Left out only where a .gitignore says that they are not the project's own work. */
+const BUILD_FOLDERS = new Set([
+  "dist",
+  "build",
+  "out",
+  "target",
+  "coverage",
+  "vendor",
+  "venv",
+  ".cache",
+  ".nuxt",
+  ".svelte-kit",
+  ".parcel-cache",
+]);
+
+export interface Found {
+  path: string;
+  /** The kind and the permissions, as in stat. */
+  mode: number;
+  /** Differs whenever the contents may. Empty for a file so new that a further change might not show. */
+  state: string;
+}
+
+export interface Scan {
+  /** Files, symlinks and folders. */
+  found: Found[];
+  /** Why each path was left out. */
+  leftOut: Map<string, string>;
+}
+
+function isIgnored(root: string, relative: string): boolean {
+  const parts = relative.split("/");
+  return parts.some((_, depth) => {
+    const lines =
+      readSmallFile(path.join(root, ...parts.slice(0, depth), ".gitignore"), 1 << 20)
+        ?.toString()
+        .split(/\r?\n/) ?? [];
+    const [below, name = ""] = [parts.slice(depth).join("/"), parts.at(-1)];
+    const last = lines.findLast((line) => {
+      const pattern = line.trim().replace(/^!|\/$/g, "");
+      // Only lines that spell the name out, with a plain path or "**" before it.
+      return (
+        pattern.endsWith(name) &&
+        /^(\*\*\/)?[\w./-]+$/.test(pattern) &&
+        picomatch.isMatch(pattern.includes("/") ? below : name, pattern.replace(/^\//, ""), { dot: true })
+      );
+    });
+    return last !== undefined && !last.startsWith("!");
+  });
+}
+
+function reasonToSkip(root: string, relative: string, name: string, entry: fs.Stats | undefined): string | undefined {
+  if (name.toLowerCase() === ".git") return "a repository";
+  if (!entry) return "unreadable";
+  if (entry.isSymbolicLink()) return name.toLowerCase() === ".gitmodules" ? "a link that git refuses" : undefined;
+  if (!(entry.mode & 0o400)) return "unreadable";
+  if (entry.isFile()) return entry.size > MAX_FILE_BYTES ? `larger than ${MAX_FILE_BYTES / 1e6} MB` : undefined;
+  if (!entry.isDirectory()) return "a socket, a pipe or a device";
+  if (PRUNED.has(name)) return "a dependency or cache folder";
+  return BUILD_FOLDERS.has(name) && isIgnored(root, relative) ? "an ignored build folder" : undefined;
+}
+
+function statOf(file: string): fs.Stats | undefined {
+  try {
+    return fs.lstatSync(file.isWellFormed() ? file : encode(file));
+  } catch {
+    return undefined;
+  }
+}
+
+/** Breadth first, so that a project past the limits loses its deepest files. */
+export function scan(root: string): Scan {
+  const result: Scan = { found: [], leftOut: new Map() };
+  const started = Date.now();
+  const folders = [""];
+  let bytes = 0;
+  for (const folder of folders) {
+    for (const { name } of list(`${root}/${folder}`)) {
+      if (name === MARKER || (name === ".git" && !folder)) continue;
+      const relative = folder + name;
+      const entry = statOf(`${root}/${relative}`);
+      const full = bytes + (entry?.size ?? 0) > MAX_TOTAL_BYTES || result.found.length >= MAX_ENTRIES;
+      const reason =
+        reasonToSkip(root, relative, name, entry) ?? (full ? "past the limit for one checkpoint" : undefined);
+      if (reason || !entry) {
+        result.leftOut.set(relative, reason ?? "");
+        continue;
+      }
+      bytes += entry.size;
+      if (entry.isDirectory()) folders.push(`${relative}/`);
+      const tick = entry.ctimeMs % 1000 === 0 ? 2000 : 20;
+      const state = entry.isDirectory()
+        ? "folder"
+        : entry.ctimeMs > started - tick
+          ? ""
+          : `${entry.ino} ${entry.size} ${entry.ctimeMs} ${entry.mtimeMs}`;
+      result.found.push({ path: relative, mode: entry.mode, state });
+    }
+  }
+  return result;
+}

@@ -1,0 +1,32 @@
+import type { Command } from "commander";
+import { AGENT_NAMES, agentCommand } from "../../plan/agents.ts";
+import { checkpointQuietly } from "../../sdk/checkpoints.ts";
+import { attachAsking, runAttached, VIBEBOX_FAILED } from "../enter.ts";
+import { say } from "../output.ts";
+import type { Context } from "../program.ts";
+
+export function register(program: Command, context: Context): void {
+  for (const agent of AGENT_NAMES) {
+    program
+      .command(agent)
+      .description(`run ${agent} in the sandbox with its permission prompts off; every later word is its own`)
+      .argument("[args...]")
+      .helpOption(false)
+      .allowUnknownOption()
+      .passThroughOptions()
+      .action(async () => {
+        context.failure.code = VIBEBOX_FAILED;
+        // The parser would drop a "--".
+        const args = context.args.slice(
+          context.args.findIndex((word, at) => word === agent && !/^(-c|--config)$/.test(context.args[at - 1] ?? "")) +
+            1,
+        );
+        const project = context.project();
+        const attached = await attachAsking(project);
+        await checkpointQuietly(project, `before ${agent}`, say);
+        const command = { args: agentCommand(agent, attached.physicalPath, args), folder: project.folder };
+        // The bare command rejoins this agent however it was started.
+        context.exitWith(await runAttached(attached, { ...command, keep: [agent, ...args, ""].join("\0") }));
+      });
+  }
+}

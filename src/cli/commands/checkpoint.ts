@@ -1,0 +1,33 @@
+import type { Command } from "commander";
+import { listCheckpoints, takeCheckpoint } from "../../sdk/checkpoints.ts";
+import { titleOf } from "../changes.ts";
+import { ago, columns, print, printJson, say } from "../output.ts";
+import type { Context } from "../program.ts";
+
+export function register(program: Command, context: Context): void {
+  program
+    .command("checkpoint")
+    .description("keep the project as it is now")
+    .argument("[name]")
+    .option("--machine", "keep the guest's disk too")
+    .action(async (name: string | undefined, { machine }: { machine?: boolean }) =>
+      print(titleOf(await takeCheckpoint(context.project(), { name, machine }))),
+    );
+  program
+    .command("checkpoints")
+    .description("list the checkpoints, the newest first")
+    .option("--json", "print JSON")
+    .action(({ json }: { json?: boolean }) => {
+      const all = listCheckpoints(context.project());
+      const rows = all.map(({ id, name, time, reason, machine }) => [
+        String(id),
+        name ?? "-",
+        ago(time),
+        machine ? "files, disk" : "files",
+        reason,
+      ]);
+      if (json) printJson(all);
+      else if (!all.length) say("no checkpoints yet");
+      else print(...columns([["ID", "NAME", "TAKEN", "KEEPS", "REASON"], ...rows]));
+    });
+}

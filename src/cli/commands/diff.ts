@@ -1,0 +1,29 @@
+import type { Command } from "commander";
+import { diff } from "../../sdk/checkpoints.ts";
+import { VibeboxError } from "../../support/errors.ts";
+import { type DiffFlags, printDiff, titleOf } from "../changes.ts";
+import { say } from "../output.ts";
+import type { Context } from "../program.ts";
+
+/** The parser drops the "--" that tells a checkpoint's name from paths. */
+export function nameAndPaths({ args }: Context, words: string[]): { name?: string; paths: string[] } {
+  const paths = args.includes("--") ? args.slice(args.indexOf("--") + 1) : [];
+  const [name, ...extra] = words.slice(0, words.length - paths.length);
+  if (extra.length) throw new VibeboxError("usage", "give at most one checkpoint", 'Paths go after "--".');
+  return { name, paths };
+}
+
+export function register(program: Command, context: Context): void {
+  program
+    .command("diff")
+    .description("show what changed since a checkpoint; without a name, the newest that differs")
+    .usage("[options] [name] [-- path...]")
+    .argument("[words...]")
+    .option("--stat", "list the files only")
+    .option("--json", "print JSON")
+    .action(async (words: string[], flags: DiffFlags) => {
+      const result = await diff(context.project(), nameAndPaths(context, words));
+      if (result.checkpoint && !flags.json) say(`since ${titleOf(result.checkpoint)}`);
+      printDiff(result, flags);
+    });
+}

@@ -1,0 +1,141 @@
+import type { Command } from "commander";
+import { InvalidArgumentError, Option } from "commander";
+import { AGENT_NAMES, type AgentName } from "../../plan/agents.ts";
+import type { ProjectJobs } from "../../sdk/jobs.ts";
+import type { ApplyOptions, Job, JobEvent, JobResult } from "../../sdk/types.ts";
+import { printable } from "../../support/text.ts";
+import { type DiffFlags, fileLines, printDiff } from "../changes.ts";
+import { askingToAllow, runAttached } from "../enter.ts";
+import { ago, announce, columns, print, printJson, say } from "../output.ts";
+import type { Context } from "../program.ts";
+
+const UNITS: Record<string, number> = { ms: 1, s: 1000, m: 60_000, h: 3_600_000 };
+
+function duration(text: string): number {
+  const [, amount, unit = "s"] = /^(\d+(?:\.\d+)?)(ms|s|m|h)?$/.exec(text) ?? [];
+  if (!amount) throw new InvalidArgumentError("Write seconds, or a time such as 90s, 15m or 2h.");
+  return Number(amount) * (UNITS[unit] ?? 0);
+}
+
+function summary({ status, exitCode, check, filesChanged, durationMs, error }: JobResult): string {
+  const files = `${filesChanged.length} ${filesChanged.length === 1 ? "file" : "files"} changed`;
+  return [
+    `${status} after ${Math.round(durationMs / 1000)} s`,
+    exitCode && `exit code ${exitCode}`,
+    check && `check ${check}`,
+    files,
+    error,
+  ]
+    .filter(Boolean)
+    .join(", ");
+}
+
+function printEvent(event: JobEvent): void {
+  if (event.type === "output")
+    process[event.stream].write(event.text.replace(/[^\n\t]+/g, (part) => printable(part.replace(/\r$/, ""))));
+  else if (event.type === "result") say(summary(event));
+  else if (event.type === "notice") say(event.text);
+  else if (event.type === "check")
+    say(event.passed ? "the check passed" : `the check failed with code ${event.exitCode}`);
+  else say(event.type === "attempt" ? `attempt ${event.attempt}` : event.type);
+}
+
+const row = ({ id, name, status, created, result, command, agent, prompt }: Job): string[] => [
+  ...[id, name ?? "-", status, ago(created), String(result?.filesChanged.length ?? "-")],
+  (command?.join(" ") ?? `${agent}: ${prompt}`).slice(0, 60),
+];
+
+interface RunFlags {
+  name?: string;
+  agent?: AgentName;
+  check?: string;
+  retries?: number;
+  timeout?: number;
+}
+
+export function register(program: Command, context: Context): void {
+  const jobs = (): ProjectJobs =>
+    new (require("../../sdk/jobs.js") as typeof import("../../sdk/jobs.ts")).ProjectJobs(context.project());
+  const group = program
+    .command("job")
+    .description("unattended work in a VM of its own, on a private copy of the project");
+  const on = (name: string, description: string): Command =>
+    group.command(name).description(description).argument("<job>", "its name or id");
+
+  group
+    .command("run")
+    .description("queue a job, and print its id")
+    .usage('[options] -- command...  |  [options] --agent claude|codex "prompt"')
+    .argument("<words...>")
+    .option("--name <name>", "a name to use in place of the id")
+    .addOption(new Option("--agent <agent>", "give the prompt to this agent").choices(AGENT_NAMES))
+    .option("--check <command>", "a shell line that must succeed after the work")
+    .option("--retries <count>", "how often a failed check goes back, with its output", Number)
+    .option("--timeout <time>", "end the job after this long: seconds, or 15m, 2h", duration)
+    .action(async (words: string[], { timeout, ...flags }: RunFlags) => {
+      const task = flags.agent ? { prompt: words.join(" ") } : { command: words };
+      print((await askingToAllow(context.project(), () => jobs().run({ ...flags, ...task, timeoutMs: timeout }))).id);
+    });
+  group
+    .command("list")
+    .description("list this project's jobs")
+    .option("--json", "print JSON")
+    .action(async ({ json }: { json?: boolean }) => {
+      const all = await jobs().list();
+      if (json) printJson(all);
+      else if (!all.length) say("no jobs");
+      else print(...columns([["ID", "NAME", "STATUS", "CREATED", "FILES", "TASK"], ...all.map(row)]));
+    });
+  on("wait", "wait for its end; exits 0 only for success")
+    .option("--json", "print the result as JSON")
+    .action(async (job: string, { json }: { json?: boolean }) => {
+      const result = await jobs().wait(job);
+      if (json) printJson(result);
+      else print(summary(result));
+      context.exitWith(result.status === "succeeded" ? 0 : 1);
+    });
+  on("logs", "show its output and events")
+    .option("-f, --follow", "go on until its result")
+    .option("--json", "print JSON lines")
+    .action(async (job: string, { follow = false, json }: { follow?: boolean; json?: boolean }) => {
+      for await (const event of jobs().events(job, { follow })) {
+        if (json) printJson(event, 0);
+        else printEvent(event);
+      }
+    });
+  on("attach", "open a shell in its VM").action(async (job: string) =>
+    context.exitWith(await runAttached(await jobs().attach(job, announce), { args: [], folder: "" })),
+  );
+  on("pause", "hold it still").action((job: string) => jobs().pause(job));
+  on("resume", "let it go on").action((job: string) => jobs().resume(job));
+  on("cancel", "end it, keeping its work").action((job: string) => jobs().cancel(job));
+  on("retry", "queue a new job that goes on from its work, and print the new id")
+    .argument("[instruction...]", "more for the agent")
+    .action(async (job: string, words: string[]) =>
+      print((await askingToAllow(context.project(), () => jobs().retry(job, words.join(" ")))).id),
+    );
+  on("diff", "show its work")
+    .option("--stat", "list the files only")
+    .option("--json", "print JSON")
+    .action(async (job: string, flags: DiffFlags) => printDiff(await jobs().diff(job), flags));
+  on("apply", "merge its work into the project, wholly or not at all")
+    .option("--markers", "on a conflict, write markers in place of failing")
+    .addOption(
+      new Option("--branch <name>", "commit to this new branch, and leave the files alone").conflicts("markers"),
+    )
+    .action(async (job: string, options: ApplyOptions) => {
+      const { files, conflicts, skipped } = await jobs().apply(job, options);
+      print(...fileLines(files));
+      if (skipped.length) say("left out, since they are masked:", skipped);
+      if (conflicts.length)
+        say("these conflict; text files have markers, and the others are still the host's:", conflicts);
+      say(
+        options.branch
+          ? `committed to ${options.branch}`
+          : files.length
+            ? "applied; `vibebox undo` takes it back"
+            : "nothing to apply",
+      );
+    });
+  on("discard", "delete it, with its copy and its VM").action((job: string) => jobs().discard(job));
+}

@@ -1,0 +1,28 @@
+import type { Command } from "commander";
+import { InvalidArgumentError } from "commander";
+import { say } from "../output.ts";
+import type { Context } from "../program.ts";
+
+function port(text: string): number {
+  if (!/^\d{1,5}$/.test(text) || Number(text) > 65535)
+    throw new InvalidArgumentError("Write a port from 1 to 65535, or 0 for any free one.");
+  return Number(text);
+}
+
+export function register(program: Command, context: Context): void {
+  program
+    .command("mcp")
+    .description("serve the sandbox to an agent on the host, over the Model Context Protocol")
+    .option("--http <port>", "serve Streamable HTTP on loopback, in place of stdio", port)
+    .option("--tools <names>", "offer only these tools, separated by commas", (text) =>
+      text.split(",").map((name) => name.trim()),
+    )
+    .option("--read-only", "offer only the tools that change nothing")
+    .action(async (options: { http?: number; tools?: string[]; readOnly?: boolean }) => {
+      await (require("../../mcp/serve.js") as typeof import("../../mcp/serve.ts")).serve(
+        context.project(),
+        options,
+        say,
+      );
+    });
+}

@@ -1,0 +1,26 @@
+import path from "node:path";
+import type { Command } from "commander";
+import { CONFIG_NAME, findProject } from "../../config/project.ts";
+import { proxyTarget, sshConfig, sshServer } from "../../sdk/ssh.ts";
+import { attach } from "../../supervisor/attach.ts";
+import { runAttached } from "../enter.ts";
+import { announce, print } from "../output.ts";
+import type { Context } from "../program.ts";
+
+export function register(program: Command, context: Context): void {
+  program
+    .command("ssh-config")
+    .description("print a Host block for ssh, scp, rsync and editors")
+    .action(async () => print(...(await sshConfig(context.project()))));
+  program
+    .command("ssh-proxy", { hidden: true })
+    .argument("<target>")
+    .action(async (target: string) => {
+      const [directory, configPath] = proxyTarget(target);
+      const attached = await attach(
+        findProject(directory, configPath === path.join(directory, CONFIG_NAME) ? undefined : configPath),
+        announce,
+      );
+      context.exitWith(await runAttached(attached, await sshServer(attached.id, attached.guestPath), false));
+    });
+}

@@ -1,0 +1,43 @@
+// The commands that a project's own mise.toml or .tool-versions pins. The host only reads their names.
+import path from "node:path";
+import toml from "toml";
+import { readSmallFile } from "../support/files.ts";
+
+export const PIN_FILES = [".tool-versions", "mise.toml", ".mise.toml", "mise.local.toml", ".config/mise.toml"];
+
+const MAX_PINNED = 100;
+const NODE = ["node", "npm", "npx"];
+const COMMANDS = new Map(
+  Object.entries({
+    node: NODE,
+    nodejs: NODE,
+    python: ["python", "python3", "pip"],
+    golang: ["go", "gofmt"],
+    go: ["go", "gofmt"],
+    rust: ["cargo", "rustc"],
+    ruby: ["ruby", "gem", "bundle"],
+    java: ["java", "javac"],
+    uv: ["uv", "uvx"],
+  }),
+);
+
+function toolsIn(file: string): string[] {
+  try {
+    const text = readSmallFile(file, 256 << 10)?.toString() ?? "";
+    return file.endsWith(".toml")
+      ? Object.keys(toml.parse(text, { maxDepth: 20 }).tools ?? {})
+      : (text.match(/^[^\s#]+/gm) ?? []);
+  } catch {
+    // mise itself says what is wrong with the file.
+    return [];
+  }
+}
+
+export function pinnedCommands(directory: string): string[] {
+  const tools = PIN_FILES.flatMap((name) => toolsIn(path.join(directory, name)));
+  const commands = tools.flatMap((tool) => COMMANDS.get(tool) ?? tool.split(/[:/]/).at(-1) ?? []);
+  // The shim itself runs these two.
+  return [...new Set(commands)]
+    .filter((name) => /^\w[\w.+-]{0,60}$/.test(name) && name !== "mise" && name !== "sed")
+    .slice(0, MAX_PINNED);
+}

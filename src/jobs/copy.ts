@@ -1,0 +1,73 @@
+// A job's private copy of the project, and the plan that boots it.
+import fs from "node:fs";
+import path from "node:path";
+import type { Plan } from "../plan/plan.ts";
+import { instanceFolder } from "../store/paths.ts";
+import { readRecord, writeRecord } from "../store/records.ts";
+import { encode } from "../support/bytes.ts";
+import { readLink, withExact } from "../support/confined.ts";
+import { errorCode } from "../support/errors.ts";
+import { makePrivateFolder } from "../support/files.ts";
+import { isWithin } from "../support/paths.ts";
+import { look, walk } from "../workspace/tree.ts";
+
+function copyEntry(from: string, to: string, entry: fs.Stats): void {
+  if (entry.isSymbolicLink()) {
+    fs.symlinkSync(readLink(from), encode(to));
+  } else if (entry.isDirectory()) {
+    fs.mkdirSync(encode(to));
+    fs.chmodSync(encode(to), entry.mode | 0o700);
+  } else if (entry.isFile()) {
+    withExact(from, "file", (name) => fs.copyFileSync(encode(name), encode(to), fs.constants.COPYFILE_FICLONE));
+    // Build tools go by these.
+    fs.utimesSync(encode(to), entry.atimeMs / 1000, entry.mtimeMs / 1000);
+  }
+}
+
+/** Copies all that `skip` lets through, dependencies included, as clones where the file system has them. */
+export async function copyTree(from: string, to: string, skip: (relative: string) => boolean): Promise<void> {
+  makePrivateFolder(to);
+  await walk(from, "", (relative) => {
+    const entry = skip(relative) ? undefined : look(path.join(from, relative));
+    try {
+      if (entry) copyEntry(path.join(from, relative), path.join(to, relative), entry);
+      return entry?.isDirectory() ?? false;
+    } catch (error) {
+      // The project's own sandbox may be at work in it.
+      if (errorCode(error) === "ENOENT" || errorCode(error) === "EACCES") return false;
+      throw error;
+    }
+  });
+}
+
+/** The project's plan, turned on a copy. No way to the project itself stays writable. */
+export function jobPlan(plan: Plan, directory: string): Plan {
+  const { origin, configPath } = plan.project;
+  const shares = plan.shares.map((share, index) => {
+    if (index === 0 || share.host === origin) return { ...share, host: directory };
+    return isWithin(origin, share.host) ? { ...share, mode: "read-only" as const } : share;
+  });
+  return {
+    ...plan,
+    project: { ...plan.project, directory, configPath: path.join(directory, path.relative(origin, configPath)) },
+    // The masks are found in the copy, so a folder of the real project that needs any is not shared at all.
+    shares: plan.hide.length ? shares.filter(({ host }) => !isWithin(origin, host)) : shares,
+    guarded: { ...plan.guarded, hidden: [...plan.guarded.hidden, origin] },
+    network: { ...plan.network, ports: [] },
+    autoShutdownMs: 0,
+  };
+}
+
+const planFile = (id: string): string => path.join(instanceFolder(id), "plan.json");
+
+/** An instance with a stored plan is a job's: it follows no config. */
+export const storedPlan = (id: string): Plan | undefined =>
+  readRecord<{ plan: Plan }>(planFile(id), { plan: "object" })?.plan;
+
+export function storePlan(id: string, plan: Plan): void {
+  const { origin, directory } = plan.project;
+  // The guest lays each repository over an empty mask.
+  for (const { top } of plan.git.repositories)
+    if (isWithin(origin, top)) makePrivateFolder(path.join(directory, path.relative(origin, top), ".git"));
+  writeRecord(planFile(id), { plan });
+}

@@ -1,0 +1,89 @@
+// Merges a job's work with what the host has done meanwhile. It decides all, and writes nothing to the project.
+import fs from "node:fs";
+import path from "node:path";
+import type { Readable } from "node:stream";
+import { buffer } from "node:stream/consumers";
+import { type Difference, isLeftOut, lineage } from "../checkpoints/compare.ts";
+import { type Entry, FILE, FOLDER, isSame, kindOf, type Objects, type Snapshot } from "../checkpoints/objects.ts";
+import { spawnGit } from "../host/git.ts";
+import { makePrivateFolder, removeTree } from "../support/files.ts";
+import { ending } from "../support/processes.ts";
+
+export interface Merge {
+  /** From the host's files to the merged ones. A text conflict stands here with its markers. */
+  steps: Difference[];
+  conflicts: string[];
+}
+
+async function mergeText(
+  objects: Objects,
+  sides: [ours: string, base: string, theirs: string],
+): Promise<{ blob: string; clean: boolean } | undefined> {
+  const folder = makePrivateFolder(path.join(objects.options.folder, "merging"));
+  try {
+    const files = sides.map((_, at) => path.join(folder, String(at)));
+    for (const [at, blob] of sides.entries()) {
+      fs.writeFileSync(files[at] as string, "");
+      for await (const bytes of objects.blobs(blob ? [blob] : [])) fs.writeFileSync(files[at] as string, bytes);
+    }
+    const child = spawnGit(
+      ["merge-file", "--stdout", "--quiet", "-L", "host", "-L", "base", "-L", "job", ...files],
+      objects.options,
+    );
+    child.stderr?.resume();
+    const [merged] = await Promise.all([buffer(child.stdout as Readable), ending(child)]);
+    // The exit code counts the conflicts, up to 127. Past that it could not merge, as with binary files.
+    if (child.exitCode === null || child.exitCode > 127) return undefined;
+    return {
+      blob: await objects.git(["hash-object", "-w", "--no-filters", "--stdin"], merged),
+      clean: child.exitCode === 0,
+    };
+  } finally {
+    removeTree(folder);
+  }
+}
+
+export async function merge(objects: Objects, host: Snapshot, work: readonly Difference[]): Promise<Merge> {
+  const merged = new Map<string, Entry | undefined>();
+  const conflicts = new Set<string>();
+  for (const { path: name, from: base, to: theirs } of work) {
+    const ours = host.entries.get(name);
+    if (isLeftOut(host, name)) conflicts.add(name);
+    else if (isSame(ours, base)) merged.set(name, theirs);
+    else if (isSame(ours, theirs) || (kindOf(ours) === FOLDER && kindOf(theirs ?? base) === FOLDER)) continue;
+    else if (ours && theirs && kindOf(ours) === FILE && kindOf(theirs) === FILE && kindOf(base ?? ours) === FILE) {
+      const unchanged =
+        ours.blob === base?.blob
+          ? theirs.blob
+          : theirs.blob === base?.blob || theirs.blob === ours.blob
+            ? ours.blob
+            : undefined;
+      const text = unchanged
+        ? { blob: unchanged, clean: true }
+        : await mergeText(objects, [ours.blob, base?.blob ?? "", theirs.blob]);
+      if (text) merged.set(name, { mode: ours.mode === base?.mode ? theirs.mode : ours.mode, blob: text.blob });
+      if (!text?.clean) conflicts.add(name);
+    } else conflicts.add(name);
+  }
+
+  // What stays or arrives needs its folders: one that a side deleted comes back, and anything else there is a conflict.
+  const result = (name: string): Entry | undefined => (merged.has(name) ? merged.get(name) : host.entries.get(name));
+  for (const name of [...host.entries.keys(), ...host.leftOut.keys(), ...merged.keys()]) {
+    if (!result(name) && !host.leftOut.has(name)) continue;
+    for (const parent of lineage(name).slice(1).reverse()) {
+      if (kindOf(result(parent)) === FOLDER) continue;
+      const theirsInTheWay = kindOf(host.entries.get(parent)) === FOLDER;
+      if (result(parent)) conflicts.add(theirsInTheWay ? parent : name);
+      if (theirsInTheWay) merged.delete(parent);
+      else if (!result(parent)) merged.set(parent, { mode: FOLDER | 0o755, blob: "" });
+      else {
+        merged.delete(name);
+        break;
+      }
+    }
+  }
+  const steps = [...merged]
+    .map(([name, to]) => ({ path: name, from: host.entries.get(name), to }))
+    .filter(({ from, to }) => !isSame(from, to));
+  return { steps: steps.sort((one, other) => (one.path < other.path ? -1 : 1)), conflicts: [...conflicts].sort() };
+}

@@ -1,0 +1,56 @@
+// Starts queued jobs when there is room. There is no daemon: each command and each finishing runner does this.
+import { spawn } from "node:child_process";
+import fs from "node:fs";
+import os from "node:os";
+import path from "node:path";
+import type { Plan } from "../plan/plan.ts";
+import { tryLock, withLock } from "../store/lock.ts";
+import { jobsFolder } from "../store/paths.ts";
+import { recordResult } from "./result.ts";
+import { JobFolder } from "./store.ts";
+
+export function parallelJobs({ maxParallelJobs, resources }: Plan): number {
+  const byMemory = os.totalmem() / 2 / (resources.ramMb * 2 ** 20);
+  return maxParallelJobs ?? Math.max(1, Math.floor(Math.min(os.availableParallelism() / resources.cpuCount, byMemory)));
+}
+
+/** Records the end of a job that has no runner and never will. Gives whether it has one. */
+async function settle(job: JobFolder): Promise<boolean> {
+  const fd = job.progress().result ? undefined : tryLock(job.path, "exclusive");
+  if (fd === undefined) return !job.progress().result;
+  try {
+    const { started, result } = job.progress();
+    if (result) return false;
+    if (job.wishes("cancel")) await recordResult(job, { status: "cancelled" });
+    else if (started) await recordResult(job, { status: "interrupted", error: "its runner ended before the job did" });
+    return false;
+  } finally {
+    fs.closeSync(fd);
+  }
+}
+
+function launch(job: JobFolder): void {
+  const fd = tryLock(job.path, "exclusive");
+  if (fd === undefined) return;
+  try {
+    // Written first, so that whatever happens next, this job never starts again.
+    job.add({ type: "started" });
+    const args = [path.join(__dirname, "runner.js"), job.projectId, job.id];
+    spawn(process.execPath, args, { cwd: "/", detached: true, stdio: ["ignore", "ignore", "ignore", fd] })
+      .on("error", () => {})
+      .unref();
+  } finally {
+    fs.closeSync(fd);
+  }
+}
+
+/** Brings every job's status up to date. With `start`, also fills the free places, the oldest job first. */
+export async function tendQueue(projectId: string, start: boolean): Promise<void> {
+  if (!fs.existsSync(jobsFolder(projectId))) return;
+  await withLock(jobsFolder(projectId), "exclusive", async () => {
+    const jobs = JobFolder.all(projectId);
+    let room = jobs.at(-1)?.spec.maxParallel ?? 0;
+    for (const job of jobs) if (await settle(job)) room--;
+    for (const job of start ? jobs : []) if (job.progress().status === "queued" && room-- > 0) launch(job);
+  });
+}

@@ -1,0 +1,33 @@
+import { capture } from "../checkpoints/capture.ts";
+import { type Difference, describe, differences } from "../checkpoints/compare.ts";
+import { History } from "../checkpoints/history.ts";
+import type { JobEvent, JobResult } from "../sdk/types.ts";
+import type { JobFolder } from "./store.ts";
+
+/** What the job has changed in its copy so far. */
+export async function workOf({ objects }: History, job: JobFolder): Promise<Difference[]> {
+  const { base, directory } = job.spec;
+  const now = await capture(objects, directory, job.id);
+  return differences(await objects.read(base), await objects.read(now));
+}
+
+/** Adds the log's last line. Call with the job's lock held. */
+export async function recordResult(
+  job: JobFolder,
+  outcome: Pick<JobResult, "status"> & Partial<JobResult>,
+): Promise<void> {
+  const events = job.events().next<JobEvent>();
+  const started = events.find(({ type }) => type === "started")?.time;
+  const ended = outcome.status === "interrupted" ? Date.parse(events.at(-1)?.time ?? "") : Date.now();
+  const changed = await History.use(job.projectId, (history) => workOf(history, job)).catch(() => []);
+  const filesChanged = describe(changed).map(({ path }) => path);
+  job.add({
+    type: "result",
+    exitCode: null,
+    check: null,
+    error: null,
+    filesChanged,
+    durationMs: started ? ended - Date.parse(started) : 0,
+    ...outcome,
+  });
+}

@@ -1,0 +1,128 @@
+// The program that sees one job through: `runner.js PROJECT JOB`. It inherits the job's lock.
+import { StringDecoder } from "node:string_decoder";
+import { Frame } from "../link/frames.ts";
+import { agentCommand } from "../plan/agents.ts";
+import type { JobResult } from "../sdk/types.ts";
+import { type Attached, attachTo } from "../supervisor/attach.ts";
+import { resultOf } from "../supervisor/protocol.ts";
+import { stopSession } from "../supervisor/stop.ts";
+import { errorMessage } from "../support/errors.ts";
+import { Tail } from "../support/text.ts";
+import { deferred, pause } from "../support/time.ts";
+import { tendQueue } from "./queue.ts";
+import { recordResult } from "./result.ts";
+import { JobFolder } from "./store.ts";
+
+const MAX_LOGGED_BYTES = 20e6;
+const TICK_MS = 200;
+
+type Outcome = Pick<JobResult, "status"> & Partial<JobResult>;
+
+const job = new JobFolder(process.argv[2] ?? "", process.argv[3] ?? "");
+const { spec } = job;
+let logged = 0;
+let over = false;
+
+const add: JobFolder["add"] = (event) => void (over || job.add(event));
+
+function log(stream: "stdout" | "stderr", text: string): void {
+  if (!text || logged > MAX_LOGGED_BYTES) return;
+  // Each line of the log costs something, however little it holds.
+  logged += text.length + 80;
+  add(
+    logged > MAX_LOGGED_BYTES
+      ? { type: "notice", text: `the log keeps the first ${MAX_LOGGED_BYTES / 1e6} MB of output` }
+      : { type: "output", stream, text },
+  );
+}
+
+async function run(
+  { client }: Attached,
+  args: string[],
+  env: Record<string, string> = {},
+): Promise<{ code: number; output: string }> {
+  const channel = client.open("exec", { args, folder: spec.folder, env });
+  const tail = new Tail();
+  const decoders = { stdout: new StringDecoder(), stderr: new StringDecoder() };
+  channel.onData = (frame, bytes, done) => {
+    const stream = frame === Frame.stderr ? "stderr" : "stdout";
+    tail.add(bytes);
+    log(stream, decoders[stream].write(bytes));
+    done();
+  };
+  channel.end();
+  return { code: await resultOf<number>(channel), output: tail.lines(200).join("\n").replaceAll("\0", "") };
+}
+
+function commandFor({ physicalPath }: Attached, failure: string | undefined): string[] {
+  if ("command" in spec.task) return spec.task.command;
+  const again = `\n\nYour work so far is in the folder. The check \`${spec.check}\` failed on it; make it pass. Its output ended with:\n\n${failure}`;
+  const unattended = spec.task.agent === "claude" ? ["--print"] : ["exec", "--skip-git-repo-check"];
+  return agentCommand(spec.task.agent, physicalPath, [
+    ...unattended,
+    "--",
+    spec.task.prompt + (failure === undefined ? "" : again),
+  ]);
+}
+
+async function work(attached: Attached): Promise<Outcome> {
+  let failure: string | undefined;
+  for (let attempt = 1; ; attempt++) {
+    add({ type: "attempt", attempt });
+    const { code: exitCode } = await run(
+      attached,
+      commandFor(attached, failure),
+      failure === undefined ? {} : { VIBEBOX_CHECK_OUTPUT: failure },
+    );
+    if (exitCode !== 0 || spec.check === null) return { status: exitCode === 0 ? "succeeded" : "failed", exitCode };
+    const check = await run(attached, ["bash", "-c", spec.check]);
+    add({ type: "check", passed: check.code === 0, exitCode: check.code });
+    if (check.code === 0) return { status: "succeeded", exitCode, check: "passed" };
+    if (attempt > spec.retries) return { status: "failed", exitCode, check: "failed" };
+    failure = check.output;
+  }
+}
+
+async function main(): Promise<void> {
+  const ended = deferred<Outcome>();
+  const place = { directory: spec.directory, configPath: "", folder: "" };
+  let attached: Attached | undefined;
+  let paused = false;
+  let spentMs = 0;
+  // Counting ticks leaves out the time that the host slept.
+  const ticker = setInterval(() => {
+    if (job.wishes("cancel")) ended.resolve({ status: "cancelled" });
+    if (!attached) return;
+    if (job.wishes("pause") !== paused) {
+      paused = !paused;
+      add({ type: paused ? "paused" : "resumed" });
+      attached.client.request("freeze", { frozen: paused }).catch(ended.reject);
+    }
+    spentMs += paused ? 0 : TICK_MS;
+    if (spec.timeoutMs !== null && spentMs > spec.timeoutMs) ended.resolve({ status: "timed-out" });
+  }, TICK_MS);
+  process.on("SIGTERM", () => ended.resolve({ status: "interrupted", error: "its runner was told to end" }));
+  const working = attachTo(
+    job.id,
+    place,
+    (kind, text) => kind !== "mark" && add({ type: "notice", text }),
+    () => over,
+  ).then((lease) => {
+    attached = lease;
+    return work(lease);
+  });
+  working.then(ended.resolve, ended.reject);
+  const outcome = await ended.promise.catch(
+    (error: unknown): Outcome => ({ status: attached ? "interrupted" : "failed", error: errorMessage(error) }),
+  );
+  over = true;
+  clearInterval(ticker);
+  // Someone in `job attach` keeps the VM; otherwise it is down before the result is read.
+  attached?.client.close();
+  await pause(TICK_MS / 4);
+  await stopSession(job.id, { powerOff: true, onlyIfIdle: attached !== undefined && !paused }).catch(() => {});
+  await recordResult(job, outcome);
+  await tendQueue(job.projectId, true);
+}
+
+void main().finally(() => process.exit(0));

@@ -1,0 +1,104 @@
+// Streamable HTTP, on loopback only, for one holder of a token.
+import { createHash, randomUUID, timingSafeEqual } from "node:crypto";
+import http from "node:http";
+import type { AddressInfo } from "node:net";
+import type { McpServer } from "@modelcontextprotocol/sdk/server/mcp.js";
+import { StreamableHTTPServerTransport } from "@modelcontextprotocol/sdk/server/streamableHttp.js";
+import { isInitializeRequest } from "@modelcontextprotocol/sdk/types.js";
+import { errorCode, VibeboxError } from "../support/errors.ts";
+
+const MAX_BODY_BYTES = 8 << 20;
+const MAX_SESSIONS = 64;
+const LOOPBACK = /^(localhost|127\.0\.0\.1|\[::1\])(:\d+)?$/i;
+
+class Refusal extends Error {
+  readonly status: number;
+
+  constructor(status: number, message: string) {
+    super(message);
+    this.status = status;
+  }
+}
+
+const hash = (text: string): Buffer => createHash("sha256").update(text).digest();
+
+function admit({ headers, url }: http.IncomingMessage, token: string): void {
+  // A web page can reach loopback, under its own name or from its own origin. A guest's page has a loopback origin too.
+  if (!LOOPBACK.test(headers.host ?? "")) throw new Refusal(403, "the Host is not loopback");
+  if (headers.origin !== undefined && headers.origin !== `http://${headers.host}`)
+    throw new Refusal(403, "the Origin is not this server");
+  if (!timingSafeEqual(hash(headers.authorization?.replace(/^bearer +/i, "Bearer ") ?? ""), hash(`Bearer ${token}`)))
+    throw new Refusal(401, "a bearer token is needed");
+  if (!/^\/(mcp)?(\?|$)/.test(url ?? "")) throw new Refusal(404, "the endpoint is /mcp");
+}
+
+async function bodyOf(request: http.IncomingMessage): Promise<unknown> {
+  const tooLarge = new Refusal(413, `a request holds at most ${MAX_BODY_BYTES >> 20} MiB`);
+  if (Number(request.headers["content-length"]) > MAX_BODY_BYTES) throw tooLarge;
+  const chunks: Buffer[] = [];
+  let size = 0;
+  for await (const chunk of request.iterator({ destroyOnReturn: false })) {
+    size += chunk.length;
+    if (size > MAX_BODY_BYTES) throw tooLarge;
+    chunks.push(chunk);
+  }
+  try {
+    return JSON.parse(Buffer.concat(chunks).toString());
+  } catch {
+    throw new Refusal(400, "the body is not JSON");
+  }
+}
+
+/** Gives the port. */
+export function serveHttp(port: number, token: string, newServer: () => McpServer): Promise<number> {
+  const sessions = new Map<string, StreamableHTTPServerTransport>();
+
+  async function transportFor(request: http.IncomingMessage, body: unknown): Promise<StreamableHTTPServerTransport> {
+    const id = request.headers["mcp-session-id"]?.toString();
+    const known = sessions.get(id ?? "");
+    if (id && known) {
+      // The one used least recently is the first to go.
+      sessions.delete(id);
+      sessions.set(id, known);
+      return known;
+    }
+    if (id || !isInitializeRequest(body)) throw new Refusal(id ? 404 : 400, "there is no such session");
+    if (sessions.size >= MAX_SESSIONS) await sessions.values().next().value?.close();
+    const transport: StreamableHTTPServerTransport = new StreamableHTTPServerTransport({
+      sessionIdGenerator: randomUUID,
+      onsessioninitialized: (made) => void sessions.set(made, transport),
+    });
+    transport.onclose = () => sessions.delete(transport.sessionId ?? "");
+    await newServer().connect(transport);
+    return transport;
+  }
+
+  const server = http.createServer(async (request, response) => {
+    try {
+      admit(request, token);
+      const body = request.method === "POST" ? await bodyOf(request) : undefined;
+      await (await transportFor(request, body)).handleRequest(request, response, body);
+    } catch (error) {
+      const { status, message } = error instanceof Refusal ? error : new Refusal(500, "the request failed");
+      if (response.headersSent) return void response.destroy();
+      request.resume();
+      response.writeHead(status, {
+        "Content-Type": "application/json",
+        ...(status === 401 && { "WWW-Authenticate": "Bearer" }),
+      });
+      response.end(JSON.stringify({ jsonrpc: "2.0", id: null, error: { code: -32000, message } }));
+    }
+  });
+  return new Promise((resolve, reject) => {
+    server.on("error", (error) =>
+      reject(
+        new VibeboxError(
+          "busy",
+          `port ${port} cannot be used (${errorCode(error)})`,
+          "Choose another, or 0 for any free one.",
+        ),
+      ),
+    );
+    server.listen(port, "127.0.0.1", () => resolve((server.address() as AddressInfo).port));
+  });
+}

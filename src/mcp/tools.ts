@@ -1,0 +1,257 @@
+// The tools. Each acts inside the guest or within the guest's own limits, so none widens access.
+import { isUtf8 } from "node:buffer";
+import type { ToolAnnotations } from "@modelcontextprotocol/sdk/types.js";
+import { z } from "zod";
+import { diff, takeCheckpoint, undo } from "../sdk/checkpoints.ts";
+import { execBytes } from "../sdk/command.ts";
+import { listDirectory, readFile, writeFile } from "../sdk/files.ts";
+import type { JobEvent } from "../sdk/types.ts";
+import { errorCode, VibeboxError } from "../support/errors.ts";
+import { MAX_TEXT, type Workbench } from "./workbench.ts";
+
+const MAX_FILE_BYTES = 16 << 20;
+const MAX_LISTED = 1000;
+
+export interface Tool<Input extends z.ZodRawShape = z.ZodRawShape, Output extends z.ZodRawShape = z.ZodRawShape> {
+  description: string;
+  annotations: ToolAnnotations;
+  input: Input;
+  output: Output;
+  run(bench: Workbench, input: z.infer<z.ZodObject<Input>>, signal: AbortSignal): Promise<z.infer<z.ZodObject<Output>>>;
+  /** Whether a result tells of a failure. */
+  failed?(output: z.infer<z.ZodObject<Output>>): boolean;
+}
+
+const tool = <Input extends z.ZodRawShape, Output extends z.ZodRawShape>(definition: Tool<Input, Output>): Tool =>
+  definition as unknown as Tool;
+
+const READS = { readOnlyHint: true, openWorldHint: false };
+const WRITES = { readOnlyHint: false, destructiveHint: true, idempotentHint: false, openWorldHint: false };
+const RUNS = { ...WRITES, openWorldHint: true };
+
+const path = z.string().describe("A path in the guest, or one from the project's top");
+const offset = z.number().int().min(0).default(0).describe("The character to start at");
+const job = z.string().describe("A job's id or name");
+const since = {
+  name: z.string().optional().describe("A checkpoint's name or id; the default is the newest that differs"),
+  paths: z.array(z.string()).optional(),
+};
+const files = z.array(
+  z.object({
+    path: z.string(),
+    status: z.string(),
+    runsOnHost: z.boolean(),
+    linesAdded: z.number().optional(),
+    linesRemoved: z.number().optional(),
+  }),
+);
+const page = {
+  text: z.string(),
+  nextOffset: z.number().nullable().describe("The offset of the rest, if there is more"),
+};
+
+const pageOf = (text: string, start: number): { text: string; nextOffset: number | null } => {
+  // Never between the two halves of a character.
+  const end = start + MAX_TEXT + (/[\udc00-\udfff]/.test(text[start + MAX_TEXT] ?? "") ? 1 : 0);
+  return { text: text.slice(start, end), nextOffset: end < text.length ? end : null };
+};
+
+async function readText(bench: Workbench, file: string): Promise<string> {
+  const bytes = await readFile(await bench.client(), file, MAX_FILE_BYTES);
+  if (!isUtf8(bytes)) throw new VibeboxError("usage", `${file} is not UTF-8 text`, "Use exec, with base64 or xxd.");
+  return bytes.toString();
+}
+
+/** Edits wait for each other, so that none is lost between another's read and write. */
+let editing: Promise<unknown> = Promise.resolve();
+
+export const TOOLS: Record<string, Tool> = {
+  exec: tool({
+    description: "Run a bash line in the project's Linux sandbox, where sudo needs no password.",
+    annotations: RUNS,
+    input: {
+      command: z.string(),
+      cwd: path.optional(),
+      stdin: z.string().optional(),
+      timeoutMs: z.number().positive().default(600_000),
+    },
+    output: {
+      exitCode: z.number(),
+      stdout: z.string(),
+      stderr: z.string(),
+      truncated: z.boolean().describe("Output past 16 MiB was dropped"),
+    },
+    async run(bench, { command, ...options }, signal) {
+      const result = await execBytes(await bench.client(), ["bash", "-c", command], { ...options, signal });
+      return { ...result, stdout: bench.cut(result.stdout.toString()), stderr: bench.cut(result.stderr) };
+    },
+    failed: ({ exitCode }) => exitCode !== 0,
+  }),
+  read_output: tool({
+    description: "Read the part of an earlier result that was cut.",
+    annotations: READS,
+    input: { id: z.number().int(), offset },
+    output: page,
+    run: async (bench, input) => pageOf(bench.output(input.id), input.offset),
+  }),
+  read_file: tool({
+    description: "Read a text file in the sandbox. For a long one, call again with nextOffset as the offset.",
+    annotations: READS,
+    input: { path, offset },
+    output: page,
+    run: async (bench, input) => pageOf(await readText(bench, input.path), input.offset),
+  }),
+  write_file: tool({
+    description: "Write a text file in the sandbox, making the folders above it.",
+    annotations: { ...WRITES, idempotentHint: true },
+    input: { path, content: z.string() },
+    output: { bytes: z.number() },
+    async run(bench, { path, content }) {
+      await writeFile(await bench.client(), path, content);
+      return { bytes: Buffer.byteLength(content) };
+    },
+  }),
+  edit_file: tool({
+    description: "Replace exact text in a file in the sandbox. It must occur once, unless replaceAll is set.",
+    annotations: WRITES,
+    input: { path, oldText: z.string().min(1), newText: z.string(), replaceAll: z.boolean().default(false) },
+    output: { replacements: z.number() },
+    run(bench, { path, oldText, newText, replaceAll }) {
+      const edited = editing.then(async () => {
+        const parts = (await readText(bench, path)).split(oldText);
+        const replacements = parts.length - 1;
+        if (replacements === 0 || (replacements > 1 && !replaceAll))
+          throw new VibeboxError("conflict", `oldText occurs ${replacements} times in ${path}, so nothing was changed`);
+        await writeFile(await bench.client(), path, parts.join(newText));
+        return { replacements };
+      });
+      editing = edited.catch(() => {});
+      return edited;
+    },
+  }),
+  list_directory: tool({
+    description: "List a folder in the sandbox.",
+    annotations: READS,
+    input: { path: path.default("."), offset: z.number().int().min(0).default(0).describe("The entry to start at") },
+    output: {
+      entries: z.array(z.object({ name: z.string(), type: z.string(), size: z.number() })),
+      nextOffset: page.nextOffset,
+    },
+    async run(bench, { path, offset }) {
+      const all = await listDirectory(await bench.client(), path);
+      return {
+        entries: all.slice(offset, offset + MAX_LISTED),
+        nextOffset: offset + MAX_LISTED < all.length ? offset + MAX_LISTED : null,
+      };
+    },
+  }),
+  checkpoint: tool({
+    description: "Keep the project's files as they are now, so that diff and undo can refer to them.",
+    annotations: { ...WRITES, destructiveHint: false },
+    input: { name: z.string().optional() },
+    output: { id: z.number(), name: z.string().nullable() },
+    async run(bench, input) {
+      const { id, name } = await takeCheckpoint(bench.project, input, "asked for over MCP");
+      return { id, name };
+    },
+  }),
+  diff: tool({
+    description: "Show what changed in the project since a checkpoint.",
+    annotations: READS,
+    input: since,
+    output: { checkpoint: z.number().nullable(), files, totalFiles: z.number(), patch: z.string() },
+    async run(bench, input) {
+      const result = await diff(bench.project, input, await bench.scope());
+      return {
+        checkpoint: result.checkpoint?.id ?? null,
+        files: result.files.slice(0, MAX_LISTED),
+        totalFiles: result.files.length,
+        patch: bench.cut(result.patch),
+      };
+    },
+  }),
+  undo: tool({
+    description: "Put the project's files back to a checkpoint. It takes a checkpoint first, whose id is `safety`.",
+    annotations: WRITES,
+    input: since,
+    output: {
+      safety: z.number().nullable(),
+      files,
+      totalFiles: z.number(),
+      notRestored: z.array(z.object({ path: z.string(), reason: z.string() })),
+    },
+    async run(bench, input) {
+      const { safety, files, notRestored } = await undo(bench.project, input, await bench.scope());
+      return {
+        safety: safety?.id ?? null,
+        files: files.slice(0, MAX_LISTED),
+        totalFiles: files.length,
+        notRestored: notRestored.slice(0, MAX_LISTED),
+      };
+    },
+  }),
+  start_job: tool({
+    description:
+      "Start unattended work in another VM, on a private copy of the project: a bash line, or a prompt for an agent. The user applies the result.",
+    annotations: { ...RUNS, destructiveHint: false },
+    input: {
+      command: z.string().optional(),
+      agent: z.enum(["claude", "codex"]).optional(),
+      prompt: z.string().optional(),
+      name: z.string().optional(),
+      check: z.string().optional().describe("A bash line that must succeed after the work"),
+      retries: z.number().int().optional(),
+      timeoutMs: z.number().optional(),
+    },
+    output: { id: z.string(), status: z.string() },
+    async run(bench, { command, ...options }) {
+      const { id, status } = await bench.jobs.run({
+        ...options,
+        command: command === undefined ? undefined : ["bash", "-c", command],
+      });
+      return { id, status };
+    },
+  }),
+  watch_job: tool({
+    description: "Give a job's status and output, after waiting up to waitMs for its end.",
+    annotations: READS,
+    input: { job, waitMs: z.number().int().min(0).max(3_600_000).default(0) },
+    output: {
+      id: z.string(),
+      status: z.string(),
+      output: z.string(),
+      result: z.record(z.string(), z.unknown()).nullable(),
+    },
+    async run(bench, input, signal) {
+      const { id } = await bench.jobs.get(input.job);
+      const events: JobEvent[] = [];
+      const waiting = new AbortController();
+      const timer = setTimeout(() => waiting.abort(), input.waitMs);
+      signal.addEventListener("abort", () => waiting.abort());
+      try {
+        for await (const event of bench.jobs.events(id, { signal: waiting.signal })) events.push(event);
+      } catch (error) {
+        if (errorCode(error) !== "aborted") throw error;
+      } finally {
+        clearTimeout(timer);
+      }
+      const { status, result } = await bench.jobs.get(id);
+      return {
+        id,
+        status,
+        result: result && { ...result },
+        output: bench.cut(events.map((event) => (event.type === "output" ? event.text : "")).join("")),
+      };
+    },
+  }),
+  cancel_job: tool({
+    description: "End a job. Its work so far is kept.",
+    annotations: { ...WRITES, idempotentHint: true },
+    input: { job },
+    output: { status: z.string() },
+    async run(bench, input) {
+      await bench.jobs.cancel(input.job);
+      return { status: (await bench.jobs.get(input.job)).status };
+    },
+  }),
+};

@@ -1,0 +1,68 @@
+// OpenSSH's way in: each connection gets its own sshd, over a channel. No port listens for it.
+import fs from "node:fs";
+import path from "node:path";
+import type { Project } from "../config/project.ts";
+import { RUN } from "../guest/environment.ts";
+import { withLock } from "../store/lock.ts";
+import { instanceFolder } from "../store/paths.ts";
+import { claimId, touchSession } from "../store/sessions.ts";
+import type { Exec } from "../supervisor/protocol.ts";
+import { entryAt, PACKAGE_ROOT, removeTree, writeAtomically } from "../support/files.ts";
+import { run } from "../support/processes.ts";
+import { shellWord } from "../support/text.ts";
+
+async function keysOf(id: string): Promise<(name: "host" | "user" | "user.pub" | "known_hosts") => string> {
+  const folder = path.join(instanceFolder(id), "ssh");
+  const file = (name: string): string => path.join(folder, name);
+  await withLock(folder, "exclusive", async () => {
+    if (entryAt(file("known_hosts"))) return;
+    for (const name of ["host", "user"]) {
+      removeTree(file(name));
+      await run("host_unready", "ssh-keygen", ["-q", "-t", "ed25519", "-N", "", "-C", "vibebox", "-f", file(name)]);
+    }
+    writeAtomically(file("known_hosts"), `vibebox ${fs.readFileSync(file("host.pub"), "utf8")}`);
+  });
+  return file;
+}
+
+export async function sshConfig({ directory, configPath }: Project): Promise<string[]> {
+  const { id, name } = touchSession(claimId(directory), directory);
+  const file = await keysOf(id);
+  // In this form, no folder's name means anything to ssh or to the shell that it starts.
+  const target = Buffer.from(JSON.stringify([directory, configPath])).toString("base64url");
+  const proxy = [process.execPath, path.join(PACKAGE_ROOT, "bin/vibebox.js"), "ssh-proxy", target]
+    .map(shellWord)
+    .join(" ");
+  const options = {
+    User: "vibecoder",
+    ProxyCommand: proxy,
+    IdentityFile: JSON.stringify(file("user")),
+    IdentitiesOnly: "yes",
+    HostKeyAlias: "vibebox",
+    UserKnownHostsFile: JSON.stringify(file("known_hosts")),
+    StrictHostKeyChecking: "yes",
+    ForwardAgent: "no",
+    ForwardX11: "no",
+  };
+  const alias = name.toLowerCase().replace(/[^a-z0-9_.-]+/g, "-");
+  return [
+    `Host vibebox-${alias} vibebox-${id}`,
+    ...Object.entries(options).map(([key, value]) => `  ${key} ${value.replaceAll("%", "%%")}`),
+  ];
+}
+
+export const proxyTarget = (target: string): [directory: string, configPath: string] =>
+  JSON.parse(Buffer.from(target, "base64url").toString());
+
+export async function sshServer(id: string, guestPath: string): Promise<Exec> {
+  const file = await keysOf(id);
+  const [VIBEBOX_HOST_KEY = "", VIBEBOX_USER_KEY = ""] = [file("host"), file("user.pub")].map((key) =>
+    fs.readFileSync(key, "utf8"),
+  );
+  return {
+    args: [`${RUN}/sshd.sh`],
+    folder: "/",
+    root: true,
+    env: { VIBEBOX_HOST_KEY, VIBEBOX_USER_KEY, VIBEBOX_PROJECT: guestPath },
+  };
+}

@@ -1,0 +1,51 @@
+import fs from "node:fs";
+import { unlessMissing } from "../support/errors.ts";
+
+function parse<T>(line: string): T[] {
+  try {
+    return line.startsWith("{") ? [JSON.parse(line)] : [];
+  } catch {
+    // A crash or a full disk can cut a line short.
+    return [];
+  }
+}
+
+/** Reads files of JSON lines from where it last stopped, following each file when it is renamed. */
+export class LineReader {
+  private readonly files: string[];
+  private offsets = new Map<number, number>();
+
+  constructor(...files: string[]) {
+    this.files = files;
+  }
+
+  next<T>(): T[] {
+    const offsets = new Map<number, number>();
+    const lines = this.files.flatMap((file) => {
+      const fd = unlessMissing(() => fs.openSync(file, "r"));
+      if (fd === undefined) return [];
+      const { ino, size } = fs.fstatSync(fd);
+      const known = offsets.get(ino) ?? this.offsets.get(ino) ?? 0;
+      const from = known > size ? 0 : known;
+      const bytes = Buffer.alloc(size - from);
+      fs.readSync(fd, bytes, 0, bytes.length, from);
+      fs.closeSync(fd);
+      const whole = bytes.lastIndexOf("\n") + 1;
+      offsets.set(ino, from + whole);
+      return bytes.toString("utf8", 0, whole).split("\n");
+    });
+    this.offsets = offsets;
+    return lines.flatMap(parse<T>);
+  }
+
+  /** The last whole line, without reading all the others. */
+  last<T>(): T | undefined {
+    const file = this.files.at(-1) ?? "";
+    const { ino = 0, size = 0 } = fs.statSync(file, { throwIfNoEntry: false }) ?? {};
+    for (let span = 4096; ; span *= 8) {
+      this.offsets = new Map([[ino, Math.max(0, size - span)]]);
+      const found = this.next<T>().at(-1);
+      if (found !== undefined || span >= size) return found;
+    }
+  }
+}

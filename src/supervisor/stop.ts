@@ -1,0 +1,55 @@
+import fs from "node:fs";
+import { tryLock } from "../store/lock.ts";
+import { instanceFolder } from "../store/paths.ts";
+import { dropSaved } from "../store/saved.ts";
+import { VibeboxError } from "../support/errors.ts";
+import { entryAt, namesIn, removeTree } from "../support/files.ts";
+import { pause, within } from "../support/time.ts";
+import { connect } from "./client.ts";
+
+const STOP_MS = 60_000;
+
+export interface StopOptions {
+  powerOff?: boolean;
+  onlyIfIdle?: boolean;
+}
+
+/** Stops a sandbox, and runs `action` while nothing can start it. Gives undefined if it is in use and `onlyIfIdle` is set. */
+export async function whileStopped<T>(
+  id: string,
+  options: StopOptions,
+  action: (wasRunning: boolean) => T | Promise<T>,
+): Promise<T | undefined> {
+  const { powerOff = false, onlyIfIdle } = options;
+  let wasRunning = false;
+  for (let tries = 0; tries < STOP_MS / 30; tries++) {
+    const client = await connect(id);
+    if (client) {
+      wasRunning = true;
+      const request = client.request("stop", { powerOff, onlyIfIdle }).catch(() => true);
+      if (!(await within(STOP_MS, "stopping the sandbox", request).finally(() => client.close()))) return undefined;
+    }
+    const existed = entryAt(instanceFolder(id));
+    const fd = tryLock(instanceFolder(id), "exclusive");
+    if (fd === undefined) {
+      await pause(20);
+      continue;
+    }
+    try {
+      if (powerOff) dropSaved(id);
+      return await action(wasRunning);
+    } finally {
+      if (!existed && !namesIn(instanceFolder(id)).length) removeTree(instanceFolder(id));
+      fs.closeSync(fd);
+    }
+  }
+  throw new VibeboxError(
+    "busy",
+    "another process holds this sandbox and does not answer",
+    `It has ${instanceFolder(id)} open.`,
+  );
+}
+
+/** Returns whether it was running. */
+export const stopSession = async (id: string, options: StopOptions = {}): Promise<boolean> =>
+  (await whileStopped(id, options, (wasRunning) => wasRunning)) ?? false;

@@ -1,0 +1,37 @@
+// Reads and writes under a folder that a guest may be rearranging at this very moment. A guest that
+// swaps a folder for a symlink, between a check and a use, must not send the host anywhere else.
+import fs from "node:fs";
+import path from "node:path";
+import { decode, encode } from "./bytes.ts";
+import { VibeboxError } from "./errors.ts";
+
+const { O_RDONLY, O_NOFOLLOW, O_NONBLOCK, O_DIRECTORY } = fs.constants;
+/** macOS refuses a symlink in any part of the path. */
+const O_NOFOLLOW_ANY = 0x20000000;
+const LINUX = process.platform === "linux";
+
+/** Opens a path with no symlink in it. Gives a name that keeps meaning that very file until `use` returns. */
+export function withExact<T>(file: string, kind: "file" | "folder", use: (name: string, fd: number) => T): T {
+  const fd = fs.openSync(
+    encode(file),
+    O_RDONLY | O_NONBLOCK | (LINUX ? O_NOFOLLOW : O_NOFOLLOW_ANY) | (kind === "folder" ? O_DIRECTORY : 0),
+  );
+  try {
+    const name = LINUX ? `/proc/self/fd/${fd}` : file;
+    if (
+      (LINUX && decode(fs.readlinkSync(name, "buffer")) !== file) ||
+      (kind === "file" && !fs.fstatSync(fd).isFile())
+    ) {
+      throw new VibeboxError("busy", `${file} changed while vibebox was using it`, "Try again.");
+    }
+    return use(name, fd);
+  } finally {
+    fs.closeSync(fd);
+  }
+}
+
+/** Runs `use` on a name for the entry whose folders are surely the real ones. `use` must not follow the entry itself. */
+export const withEntry = <T>(file: string, use: (name: Buffer) => T): T =>
+  withExact(path.dirname(file), "folder", (folder) => use(encode(path.join(folder, path.basename(file)))));
+
+export const readLink = (file: string): Buffer => withEntry(file, (name) => fs.readlinkSync(name, "buffer"));

@@ -1,0 +1,57 @@
+// Tells the guest which files changed on the host, so that its watchers wake (native/guest/nudge.c).
+import path from "node:path";
+import { pause } from "../support/time.ts";
+import { look } from "./tree.ts";
+
+const GATHER_MS = 20;
+/** With no watcher in the guest, a flood of its own writes costs it one look in this time. */
+const UNWATCHED_MS = 500;
+const MAX_BATCH = 200;
+const MAX_REMEMBERED = 20_000;
+
+export class Nudger {
+  private readonly host: string;
+  private readonly guest: string;
+  private readonly send: (paths: string[]) => Promise<string>;
+  private readonly pending = new Set<string>();
+  /** A nudge comes back as a change. It alters none of this, which is how it is told from a real one. */
+  private readonly nudged = new Map<string, string>();
+  private busy = false;
+
+  constructor(host: string, guest: string, send: (paths: string[]) => Promise<string>) {
+    this.host = host;
+    this.guest = guest;
+    this.send = send;
+  }
+
+  changed(relative: string): void {
+    // Watchers find a new or a deleted entry by reading its folder again.
+    if (this.pending.size < MAX_REMEMBERED) this.pending.add(relative).add(path.dirname(relative));
+    if (!this.busy) void this.flush();
+  }
+
+  private isNews(relative: string): boolean {
+    const entry = look(path.join(this.host, relative));
+    const state = entry ? `${entry.ino} ${entry.size} ${entry.mtimeMs} ${entry.mode}` : "";
+    if (!entry || this.nudged.get(relative) === state) return false;
+    this.nudged.delete(relative);
+    this.nudged.set(relative, state);
+    if (this.nudged.size > 2 * MAX_REMEMBERED) this.nudged.delete(this.nudged.keys().next().value ?? "");
+    return true;
+  }
+
+  private async flush(): Promise<void> {
+    this.busy = true;
+    for (let wait = GATHER_MS; this.pending.size; ) {
+      await pause(wait);
+      const paths = [...this.pending]
+        .filter((relative) => this.isNews(relative))
+        .map((relative) => path.join(this.guest, relative));
+      this.pending.clear();
+      let answer = "";
+      while (paths.length && answer === "") answer = await this.send(paths.splice(0, MAX_BATCH)).catch(() => "failed");
+      wait = answer === "" ? GATHER_MS : UNWATCHED_MS;
+    }
+    this.busy = false;
+  }
+}

@@ -1,11 +1,10 @@
 import { defineConfig } from "vitest/config";
 
-// One VM file at a time: under emulation, a guest wants all the cores.
 const vm = {
   globalSetup: "tests/support/install.ts",
   testTimeout: 240_000,
   hookTimeout: 240_000,
-  fileParallelism: false,
+  maxWorkers: 2,
 };
 
 const projects = {
@@ -13,6 +12,7 @@ const projects = {
     { test: { name: "unit", include: ["tests/unit/*.test.ts"], testTimeout: 60_000 } },
     { test: { ...vm, name: "vm", include: ["tests/{contract,vm}/*.test.ts"], sequence: { groupOrder: 1 } } },
   ],
+  slow: [{ test: { ...vm, name: "slow", include: ["tests/slow/*.test.ts"], testTimeout: 3_600_000, maxWorkers: 1 } }],
 };
 
 export default defineConfig({

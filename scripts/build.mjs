@@ -1,19 +1,35 @@
 // Compiles src/ into dist/. Also npm's `prepare` step, so it must work in a bare clone.
 import { execFileSync } from "node:child_process";
-import { existsSync, rmSync } from "node:fs";
-import { fileURLToPath } from "node:url";
+import fs from "node:fs";
+import path from "node:path";
 
-const root = fileURLToPath(new URL("..", import.meta.url));
+const root = path.resolve(import.meta.dirname, "..");
 const options = { cwd: root, stdio: ["ignore", 2, 2] };
 const compiler = "node_modules/typescript/bin/tsc";
 
-// `npm install -g git+…` passes "global" on to its own install in the clone, which then gets no packages.
-if (!existsSync(`${root}/${compiler}`)) {
-  execFileSync(
-    "npm",
-    ["ci", "--global=false", "--include=dev", "--ignore-scripts", "--no-audit", "--no-fund"],
-    options,
-  );
+// `npm install -g git+…` prepares a temporary clone with an install of its own, which inherits "global".
+// That install fetches no packages, and puts a link to the clone where the package is about to go. This
+// takes the link away again. The dependencies are bundled so that nothing else is written there meanwhile.
+function undoGlobalLink() {
+  const modules = path.join(process.env.npm_config_global_prefix ?? "", "lib/node_modules");
+  const link = path.join(modules, "vibebox");
+  if (!fs.lstatSync(link, { throwIfNoEntry: false })?.isSymbolicLink() || fs.realpathSync(link) !== root) return;
+  fs.unlinkSync(link);
+  const inner = fs.readdirSync(modules).filter((name) => name.startsWith(".vibebox-"));
+  if (inner.length === 1) fs.renameSync(path.join(modules, inner[0]), link);
 }
-rmSync(`${root}/dist`, { recursive: true, force: true });
+
+if (!fs.existsSync(path.join(root, compiler))) {
+  const flags = [
+    "--global=false",
+    "--location=project",
+    "--include=dev",
+    "--ignore-scripts",
+    "--no-audit",
+    "--no-fund",
+  ];
+  execFileSync("npm", ["ci", `--prefix=${root}`, ...flags], options);
+}
+fs.rmSync(path.join(root, "dist"), { recursive: true, force: true });
 execFileSync(process.execPath, [compiler], options);
+if (process.env._PACOTE_NO_PREPARE_) undoGlobalLink();

@@ -37,3 +37,12 @@ export function deferred<T = void>(): Deferred<T> {
   result.promise.catch(() => {});
   return result;
 }
+
+/** Stops waiting when the signal fires. The work itself ends with this process. */
+export function unlessAborted<T>(signal: AbortSignal, work: Promise<T>): Promise<T> {
+  return new Promise((resolve, reject) => {
+    if (signal.aborted) reject(signal.reason);
+    signal.addEventListener("abort", () => reject(signal.reason));
+    work.then(resolve, reject);
+  });
+}

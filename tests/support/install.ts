@@ -7,9 +7,13 @@ import { testEnvironment } from "./environment.ts";
 
 export function installPackage(root) {
   const npm = (...args) =>
-    execFileSync("npm", [...args, "--ignore-scripts", "--no-audit", "--no-fund", "--loglevel=error"], {
-      encoding: "utf8",
-    });
+    execFileSync(
+      "npm",
+      [...args, "--ignore-scripts", "--no-audit", "--no-fund", "--no-update-notifier", "--loglevel=error"],
+      {
+        encoding: "utf8",
+      },
+    );
   npm("pack", "--pack-destination", root);
   const packed = fs.readdirSync(root).find((name) => name.endsWith(".tgz"));
   npm("install", "--global", "--prefix", path.join(root, "prefix"), path.join(root, packed));

@@ -1,6 +1,7 @@
 // The installed command, where it needs no VM.
 import { execFileSync } from "node:child_process";
 import fs from "node:fs";
+import path from "node:path";
 import { describe, expect, it } from "vitest";
 import { Folder, Home, suite } from "../support/project.ts";
 import { Terminal } from "../support/terminal.ts";
@@ -115,4 +116,19 @@ it("installs from a git URL, with no compiler", () => {
   expect(execFileSync(home.path("prefix/bin/vibebox"), ["list", "--json"], { env, encoding: "utf8" })).toContain(
     "cloned",
   );
+});
+
+it.each([
+  [
+    "bash",
+    'eval "$(vibebox completion bash)"; COMP_WORDS=(vibebox job re); COMP_CWORD=2; _vibebox; printf "%s\\n" "$COMPREPLY"',
+  ],
+  ["fish", "vibebox completion fish | source; complete --do-complete 'vibebox job res'"],
+  [
+    "zsh",
+    'compdef() { :; }; compadd() { print -l $found; }; eval "$(vibebox completion zsh)"; words=(vibebox job res); CURRENT=3; _vibebox',
+  ],
+])("completes in %s", (shell, script) => {
+  const env = { ...home.env, PATH: `${path.dirname(suite.command)}:${home.env.PATH}` };
+  expect(execFileSync(shell, ["-c", script], { env, encoding: "utf8" })).toBe("resume\n");
 });

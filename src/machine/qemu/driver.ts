@@ -16,7 +16,7 @@ import { checkedRuntimeFolder, instanceFolder } from "../../store/paths.ts";
 import { dropSaved, hasSaved } from "../../store/saved.ts";
 import { errorMessage, VibeboxError } from "../../support/errors.ts";
 import { makePrivateFolder, removeTree } from "../../support/files.ts";
-import { afterAwake, within } from "../../support/time.ts";
+import { afterAwake, unlessAborted, within } from "../../support/time.ts";
 import { Crew } from "../crew.ts";
 import { type Driver, GUEST_TOOLS, type Machine, type MachineSpec } from "../driver.ts";
 import { initramfs } from "../initramfs.ts";
@@ -57,9 +57,9 @@ interface Launch {
   stamp: string;
 }
 
-async function prepareDisk({ id, diskGb, report }: MachineSpec): Promise<Images> {
+async function prepareDisk({ id, diskGb, report, signal }: MachineSpec): Promise<Images> {
   const disk = readDisk(id);
-  const images = await ensureImages({ base: !disk }, report.progress);
+  const images = await unlessAborted(signal, ensureImages({ base: !disk }, report.progress));
   if (images.base) await createDisk(images.runtime, id, images.base, diskGb);
   if (disk && diskGb > disk.sizeGb) await growDisk(images.runtime, id, disk, diskGb);
   if (disk && diskGb < disk.sizeGb)
@@ -203,7 +203,6 @@ async function launch(parts: Launch, snapshot: Snapshot | undefined): Promise<Ma
 async function start(spec: MachineSpec): Promise<Machine> {
   const { id, report, cpuCount, ramMb } = spec;
   const images = await prepareDisk(spec);
-  spec.signal.throwIfAborted();
   const acceleration = fallback ?? hostAcceleration();
   const { kvm } = acceleration;
   if (!acceleration.kvm) report.progress(`no KVM (${acceleration.reason}): using emulation, which is slower`);

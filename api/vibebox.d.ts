@@ -1,0 +1,247 @@
+/** A project's checkpoints and jobs. Boots nothing. */
+export declare const openProject: (options: ProjectOptions) => Promise<Project>;
+/** Starts the project's sandbox if need be, and keeps it up until `close`. */
+export declare function openSandbox(options: ProjectOptions): Promise<Sandbox>;
+/** A sandbox on a new, empty project, with no mounts and no tools unless its config says so. `close` deletes all of it. */
+export declare function openThrowawaySandbox({ config, onMessage, }?: ThrowawayOptions): Promise<Sandbox>;
+/** The most recently used first. */
+export declare const listSessions: () => Promise<Session[]>;
+
+import type { Readable, Writable } from "node:stream";
+export interface ProjectOptions {
+    /** A folder in the project. */
+    directory: string;
+    /** Another config file inside the project, from `directory`. */
+    config?: string;
+    /** Gets what the command line would print as progress and notices. */
+    onMessage?: (line: string) => void;
+}
+export interface ThrowawayOptions {
+    /** The text of its vibebox.toml. It can narrow the defaults; more would need an approval, and fails. */
+    config?: string;
+    onMessage?: (line: string) => void;
+}
+export interface SpawnOptions {
+    /** A guest path, or one from the project's top. */
+    cwd?: string;
+    env?: Record<string, string>;
+    /** Ends the command, which then fails with "timed_out". */
+    timeoutMs?: number;
+    /** Ends the command, which then fails with "aborted". */
+    signal?: AbortSignal;
+}
+export interface ExecOptions extends SpawnOptions {
+    stdin?: string | Uint8Array;
+    /** How much of each output is kept: 16 MiB unless set. */
+    maxOutputBytes?: number;
+}
+export interface ExecResult {
+    /** 128 + N for signal N. */
+    exitCode: number;
+    stdout: string;
+    stderr: string;
+    /** An output went past `maxOutputBytes`. */
+    truncated: boolean;
+}
+/** Read both outputs: an unread one holds the command up. */
+export interface GuestProcess {
+    stdin: Writable;
+    stdout: Readable;
+    stderr: Readable;
+    exited: Promise<number>;
+    kill(signal?: "SIGHUP" | "SIGINT" | "SIGQUIT" | "SIGKILL" | "SIGUSR1" | "SIGUSR2" | "SIGTERM"): void;
+}
+export interface DirectoryEntry {
+    name: string;
+    type: "file" | "directory" | "symlink" | "other";
+    size: number;
+}
+export interface PublishedPort {
+    host: number;
+    guest: number;
+}
+export interface Checkpoint {
+    id: number;
+    name: string | null;
+    reason: string;
+    time: string;
+    /** It also keeps the guest's disk. */
+    machine: boolean;
+}
+export interface CheckpointOptions {
+    name?: string;
+    machine?: boolean;
+}
+export interface FileChange {
+    /** From the project's top. A folder's ends in "/". */
+    path: string;
+    status: "added" | "modified" | "deleted";
+    /** The host's own tools may run this file. */
+    runsOnHost: boolean;
+    linesAdded?: number;
+    linesRemoved?: number;
+}
+export interface DiffOptions {
+    /** A checkpoint's name or id. Without one: the newest that differs from the project. */
+    name?: string;
+    paths?: string[];
+}
+export interface Diff {
+    /** Null when no checkpoint differs. */
+    checkpoint: Checkpoint | null;
+    files: FileChange[];
+    patch: string;
+}
+export interface UndoOptions extends DiffOptions {
+    /** Also restores the guest's disk, which stops the sandbox. */
+    machine?: boolean;
+}
+export interface UndoResult {
+    checkpoint: Checkpoint | null;
+    /** Taken first, so that the undo can be undone. Null when there was nothing to do. */
+    safety: Checkpoint | null;
+    files: FileChange[];
+    notRestored: {
+        path: string;
+        reason: string;
+    }[];
+}
+export interface JobOptions {
+    /** Either this, or `agent` and `prompt`. */
+    command?: readonly string[];
+    agent?: "claude" | "codex";
+    prompt?: string;
+    name?: string;
+    /** A shell line that must succeed after the work. */
+    check?: string;
+    retries?: number;
+    timeoutMs?: number;
+}
+export type JobStatus = "queued" | "running" | "paused" | JobResult["status"];
+export interface JobResult {
+    status: "succeeded" | "failed" | "cancelled" | "timed-out" | "interrupted";
+    exitCode: number | null;
+    filesChanged: string[];
+    check: "passed" | "failed" | null;
+    durationMs: number;
+    error: string | null;
+}
+export interface Job {
+    id: string;
+    name: string | null;
+    status: JobStatus;
+    created: string;
+    command?: string[];
+    agent?: "claude" | "codex";
+    prompt?: string;
+    check: string | null;
+    result: JobResult | null;
+}
+export type JobEvent = {
+    time: string;
+} & ({
+    type: "queued" | "started" | "paused" | "resumed";
+} | {
+    type: "attempt";
+    attempt: number;
+} | {
+    type: "output";
+    stream: "stdout" | "stderr";
+    text: string;
+} | {
+    type: "notice";
+    text: string;
+} | {
+    type: "check";
+    passed: boolean;
+    exitCode: number;
+} | ({
+    type: "result";
+} & JobResult));
+export interface ApplyOptions {
+    /** Writes conflict markers in place of failing. */
+    markers?: boolean;
+    /** Commits to this new branch, and leaves the files alone. */
+    branch?: string;
+}
+export interface ApplyResult {
+    files: FileChange[];
+    conflicts: string[];
+    /** Masked paths, which a job never writes. */
+    skipped: string[];
+}
+/** `job` is a job's name, its id, or the start of its id. */
+export interface Jobs {
+    run(options: JobOptions): Promise<Job>;
+    list(): Promise<Job[]>;
+    get(job: string): Promise<Job>;
+    /** From the first event on. Unless `follow` is false, it ends with the result. */
+    events(job: string, options?: {
+        follow?: boolean;
+        signal?: AbortSignal;
+    }): AsyncIterable<JobEvent>;
+    wait(job: string, options?: {
+        signal?: AbortSignal;
+    }): Promise<JobResult>;
+    pause(job: string): Promise<void>;
+    resume(job: string): Promise<void>;
+    cancel(job: string): Promise<void>;
+    /** A new job that goes on from this one's work. */
+    retry(job: string, instruction?: string): Promise<Job>;
+    diff(job: string): Promise<Pick<Diff, "files" | "patch">>;
+    apply(job: string, options?: ApplyOptions): Promise<ApplyResult>;
+    discard(job: string): Promise<void>;
+}
+export interface Session {
+    id: string;
+    name: string;
+    directory: string;
+    state: "starting" | "running" | "suspended" | "stopped";
+    clients: number;
+    /** An ISO 8601 time. */
+    lastActive: string;
+    /** The project's folder is no longer at `directory`. */
+    gone: boolean;
+    storage: {
+        diskBytes: number;
+        savedMemoryBytes: number;
+    };
+}
+/** What can be done for a project without a running VM. */
+export interface Project {
+    readonly directory: string;
+    readonly jobs: Jobs;
+    checkpoint(options?: CheckpointOptions): Promise<Checkpoint>;
+    checkpoints(): Promise<Checkpoint[]>;
+    diff(options?: DiffOptions): Promise<Diff>;
+    undo(options?: UndoOptions): Promise<UndoResult>;
+    /** Stops the VM for all its clients. */
+    stop(options?: {
+        powerOff?: boolean;
+    }): Promise<void>;
+    /** Deletes the sandbox. The project's files stay. */
+    reset(): Promise<void>;
+}
+/** A lease: the VM stays up until `close`. Paths are the guest's, or from the project's top. */
+export interface Sandbox extends Project {
+    readonly id: string;
+    readonly guestPath: string;
+    exec(command: readonly string[], options?: ExecOptions): Promise<ExecResult>;
+    spawn(command: readonly string[], options?: SpawnOptions): GuestProcess;
+    /** Up to 256 MiB. */
+    readFile(path: string): Promise<Buffer>;
+    /** Makes the folders above it. */
+    writeFile(path: string, content: string | Uint8Array): Promise<void>;
+    listDirectory(path?: string): Promise<DirectoryEntry[]>;
+    ports(): Promise<PublishedPort[]>;
+    close(): Promise<void>;
+}
+
+export type ErrorCode = "aborted" | "approval_required" | "boot_failed" | "busy" | "config_invalid" | "confirmation_required" | "conflict" | "disk_full" | "download_failed" | "git_failed" | "guest_failed" | "host_unready" | "image_failed" | "internal" | "not_found" | "project_refused" | "record_corrupt" | "sandbox_lost" | "timed_out" | "too_large" | "usage" | "version_mismatch";
+export declare class VibeboxError extends Error {
+    readonly name = "VibeboxError";
+    readonly code: ErrorCode;
+    readonly hint: string | undefined;
+    readonly details: string[];
+    constructor(code: ErrorCode, message: string, hint?: string, details?: string[]);
+}

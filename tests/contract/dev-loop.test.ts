@@ -1,0 +1,96 @@
+import { execFile } from "node:child_process";
+import fs from "node:fs";
+import { promisify } from "node:util";
+import { describe, expect, it } from "vitest";
+import { eventually, Home, sleep } from "../support/project.ts";
+
+const home = new Home().write({ "shared/note": "one" });
+const BASE = ['box.local = ["node_modules"]', 'box.mounts = ["~/shared:~/shared"]'];
+const project = home.project("my app", ...BASE, 'box.setup = "echo trying; test -e mended; echo ran >>~/count"');
+project.write({ "node_modules/host-only": "host's", "src/a.txt": "a" });
+
+describe("box.setup", () => {
+  it("shows its output when it fails, and still lets the user in", async () => {
+    await project.ok("allow");
+    expect(await project.run(["exec", "touch", "mended"])).toMatchObject({
+      code: 0,
+      stderr: expect.stringMatching(/ trying\n.*box\.setup failed with code 1/s),
+    });
+  });
+
+  it("runs again until it has worked, and then no more", async () => {
+    for (const flags of [[], ["--power-off"]]) {
+      await project.ok("stop", ...flags);
+      expect(await project.sh("cat ~/count")).toBe("ran");
+    }
+  });
+});
+
+it("keeps box.local on the guest's disk, and leaves the host's copy alone", async () => {
+  expect(await project.sh("ls node_modules; echo guest >node_modules/guest-only; stat -fc %T node_modules")).toBe(
+    "ext2/ext3",
+  );
+  expect(fs.readdirSync(project.path("node_modules"))).toEqual(["host-only"]);
+});
+
+it("wakes the guest's watchers for the host's edits, with no echo and no change of time", async () => {
+  const script = `import ctypes, os, struct
+libc = ctypes.CDLL(None); fd = libc.inotify_init()
+folders = {libc.inotify_add_watch(fd, name.encode(), 0x3c6): name for name in ("src", "../shared")}
+print("watching", flush=True)
+while True:
+    data = os.read(fd, 4096)
+    while data:
+        watch, _, _, size = struct.unpack("iIII", data[:16])
+        print(folders[watch] + "/" + data[16:16 + size].rstrip(b"\\0").decode(), flush=True); data = data[16 + size:]`;
+  const watcher = project.spawn(["exec", "python3", "-c", script]);
+  const wakes = async (edit, line) => {
+    const before = watcher.text("stdout").length;
+    edit();
+    await eventually(() => expect(watcher.text("stdout").slice(before).split("\n")).toContain(line));
+    await sleep(300);
+  };
+  await wakes(() => {}, "watching");
+  await wakes(() => project.write({ "src/a.txt": "edited" }), "src/a.txt");
+  const { mtimeMs } = fs.statSync(project.path("src/a.txt"));
+  await wakes(() => project.write({ "src/new.txt": "" }), "src/new.txt");
+  await wakes(() => fs.rmSync(project.path("src/new.txt")), "src/");
+  await wakes(() => home.replace("shared/note", "two"), "../shared/note");
+  await sleep(1000);
+  const settled = watcher.text("stdout");
+  await sleep(1500);
+  expect([watcher.text("stdout"), fs.statSync(project.path("src/a.txt")).mtimeMs]).toEqual([settled, mtimeMs]);
+  watcher.kill();
+});
+
+describe("ssh-config", () => {
+  const client = (program, ...args) => promisify(execFile)(program, args, { cwd: home.dir, env: home.env });
+  const ssh = (...args) => client("ssh", "-F", "ssh_config", ...args);
+
+  it("starts the sandbox for ssh, with its variables and no agent", async () => {
+    home.write({ ssh_config: await project.ok("ssh-config"), upload: "by scp" });
+    await project.ok("stop");
+    expect(
+      (await ssh("-A", "vibebox-my-app", 'echo "$(whoami) $VIBEBOX [$SSH_AUTH_SOCK$VIBEBOX_HOST_KEY]"')).stdout,
+    ).toBe("vibecoder 1 []\n");
+  });
+
+  it("serves scp and rsync", async () => {
+    await client("scp", "-F", "ssh_config", "upload", "vibebox-my-app:copied");
+    await client("rsync", "-e", "ssh -F ssh_config", "vibebox-my-app:copied", "download");
+    expect(home.read("download")).toBe("by scp");
+  });
+
+  it("forwards ports, as editors need", async () => {
+    const server = project.spawn([
+      "exec",
+      "python3",
+      "-c",
+      "import socket; s = socket.create_server(('127.0.0.1', 7001)); print(flush=True); s.accept()[0].sendall(b'forwarded')",
+    ]);
+    await eventually(() => expect(server.text("stdout")).toBe("\n"));
+    const forward = ssh("-W", "127.0.0.1:7001", "vibebox-my-app");
+    forward.child.stdin.end();
+    expect((await forward).stdout).toBe("forwarded");
+  });
+});

@@ -1,0 +1,61 @@
+// A scripted model, speaking Anthropic's and OpenAI's streaming APIs. It makes the one tool call that the
+// prompt spells out, as `CALL(name, base64 of the input)`, and then reports what the tool said.
+import { text } from "node:stream/consumers";
+
+export const call = (name, input) => `CALL(${name},${Buffer.from(JSON.stringify(input)).toString("base64url")})`;
+
+function wanted(conversation) {
+  const [, name, input] = [...conversation.matchAll(/CALL\(([\w-]+),([\w-]+)\)/g)].at(-1) ?? [];
+  return name && { name, json: Buffer.from(input, "base64url").toString() };
+}
+
+function anthropic({ messages, tools = [], model }) {
+  const conversation = JSON.stringify(messages);
+  const tool = !conversation.includes('"tool_result"') && tools.length > 0 && wanted(conversation);
+  const usage = { input_tokens: 1, output_tokens: 1 };
+  return [
+    { type: "message_start", message: { id: "msg_1", type: "message", role: "assistant", model, content: [], usage } },
+    {
+      type: "content_block_start",
+      index: 0,
+      content_block: tool
+        ? { type: "tool_use", id: "toolu_1", name: tool.name, input: {} }
+        : { type: "text", text: "" },
+    },
+    {
+      type: "content_block_delta",
+      index: 0,
+      delta: tool ? { type: "input_json_delta", partial_json: tool.json } : { type: "text_delta", text: "all done" },
+    },
+    { type: "content_block_stop", index: 0 },
+    { type: "message_delta", delta: { stop_reason: tool ? "tool_use" : "end_turn" }, usage },
+    { type: "message_stop" },
+  ];
+}
+
+function openai({ input }) {
+  const conversation = JSON.stringify(input);
+  const tool = !conversation.includes('"function_call_output"') && wanted(conversation);
+  const item = tool
+    ? { type: "function_call", call_id: "call_1", name: tool.name, arguments: tool.json }
+    : { type: "message", role: "assistant", id: "msg_1", content: [{ type: "output_text", text: "all done" }] };
+  return [
+    { type: "response.created", response: { id: "resp_1" } },
+    { type: "response.output_item.done", item },
+    { type: "response.completed", response: { id: "resp_1" } },
+  ];
+}
+
+/** A request handler that records what it gets in `seen`. */
+export const scriptedModel = (seen) => async (request, response) => {
+  const body = await text(request);
+  const script = { "/v1/messages": anthropic, "/v1/responses": openai }[request.url.split("?")[0]];
+  if (!script || request.method !== "POST") return void response.writeHead(404).end("{}");
+  seen.push({ headers: request.headers, body });
+  response.writeHead(200, { "Content-Type": "text/event-stream" });
+  response.end(
+    script(JSON.parse(body))
+      .map((event) => `event: ${event.type}\ndata: ${JSON.stringify(event)}\n\n`)
+      .join(""),
+  );
+};

@@ -1,0 +1,79 @@
+import fs from "node:fs";
+import path from "node:path";
+import fc from "fast-check";
+import { expect, it } from "vitest";
+import { differences, lineage } from "../../src/checkpoints/compare.ts";
+import { prune } from "../../src/checkpoints/history.ts";
+import { FILE, FOLDER, kindOf, LINK } from "../../src/checkpoints/objects.ts";
+import { pinnedCommands } from "../../src/guest/pinned.ts";
+import { merge } from "../../src/jobs/merge.ts";
+import { parseBranches } from "../../src/sdk/git.ts";
+import { withEntry, withExact } from "../../src/support/confined.ts";
+import { folderWith } from "../support/unit.ts";
+
+it("keeps the newest 20, the last of each of 14 days, the named ones and 3 disks", () => {
+  const hoursAgo = (hours) => new Date(Date.UTC(2026, 0, 31, 23) - hours * 3_600_000).toISOString();
+  const all = Array.from({ length: 600 }, (_, at) => ({
+    id: at,
+    time: hoursAgo(at),
+    name: at === 555 ? "old" : null,
+    machine: at > 100 && at % 100 === 1,
+  }));
+  const kept = prune(all);
+  const [recent, daily] = [[...Array(20).keys()], Array.from({ length: 13 }, (_, day) => 24 * (day + 1))];
+  expect(kept.map(({ id }) => id)).toEqual([...recent, ...daily, 101, 201, 301, 555].sort((a, b) => a - b));
+  expect(kept.filter(({ machine }) => machine)).toHaveLength(3);
+});
+
+it("merges any two trees into a whole tree, and loses no change without naming a conflict", async () => {
+  const name = fc.array(fc.constantFrom("a", "b"), { minLength: 1, maxLength: 3 }).map((parts) => parts.join("/"));
+  const tree = fc
+    .array(
+      fc.tuple(
+        name,
+        fc.constantFrom({ mode: FILE | 0o644, blob: "f" }, { mode: LINK, blob: "1" }, { mode: LINK, blob: "2" }),
+      ),
+    )
+    .map((leaves) => {
+      const entries = new Map();
+      for (const [leaf, entry] of leaves) {
+        if (entries.has(leaf) || lineage(leaf).some((part) => entries.get(part)?.blob)) continue;
+        for (const part of lineage(leaf)) entries.set(part, part === leaf ? entry : { mode: FOLDER | 0o755, blob: "" });
+      }
+      return { entries, leftOut: new Map() };
+    });
+  await fc.assert(
+    fc.asyncProperty(tree, tree, tree, async (base, host, job) => {
+      const { steps, conflicts } = await merge(undefined, host, differences(base, job));
+      const result = new Map(host.entries);
+      for (const { path, to } of steps) to ? result.set(path, to) : result.delete(path);
+      for (const name of result.keys())
+        for (const parent of lineage(name).slice(1)) expect(kindOf(result.get(parent))).toBe(FOLDER);
+      for (const { path, to } of differences(base, host)) if (to?.blob) expect(result.get(path)).toEqual(to);
+      for (const { path, to } of differences(base, job))
+        if (to?.blob && !conflicts.length) expect(result.get(path)).toEqual(to);
+    }),
+    { numRuns: 2000 },
+  );
+});
+
+it("opens nothing through a folder that has become a symlink", () => {
+  const outside = folderWith({ "inner/secret": "" });
+  const folder = folderWith({ "swapped@": outside });
+  expect(() => withExact(path.join(folder, "swapped/inner/secret"), "file", () => {})).toThrow();
+  expect(() => withEntry(path.join(folder, "swapped/inner/secret"), fs.unlinkSync)).toThrow();
+  expect(fs.existsSync(path.join(outside, "inner/secret"))).toBe(true);
+});
+
+it("takes only plain names from the guest's list of branches and a project's pins", () => {
+  fc.assert(
+    fc.property(fc.string({ unit: "binary-ascii" }), (text) => {
+      for (const { name } of parseBranches(`${"a".repeat(40)} refs/heads/${text}`)) expect(name).toMatch(/^[!-~]+$/);
+    }),
+  );
+  const folder = folderWith({
+    ".tool-versions": "nodejs 22 # x\n../evil$ 1\n",
+    "mise.toml": '[tools]\n"npm:prettier" = "3"\n',
+  });
+  expect(pinnedCommands(folder)).toEqual(["node", "npm", "npx", "prettier"]);
+});

@@ -1,0 +1,164 @@
+// The real claude and codex, against a scripted model on loopback.
+import { execFileSync, spawn } from "node:child_process";
+import { createHash } from "node:crypto";
+import fs from "node:fs";
+import http from "node:http";
+import https from "node:https";
+import path from "node:path";
+import { describe, expect, it } from "vitest";
+import { issue, newAuthority } from "../../src/network/authority.ts";
+import { call, scriptedModel } from "../support/model.ts";
+import { collect, eventually, Folder, Home, sleep, suite } from "../support/project.ts";
+import { listen } from "../support/servers.ts";
+import { Terminal } from "../support/terminal.ts";
+
+const HOST = "host.vibebox.internal";
+const KEY = "fake-key-0123456789abcdef";
+const seen = [];
+const authority = await newAuthority("test");
+const port = await listen(https.createServer(await issue(authority, HOST), scriptedModel(seen)));
+
+const home = new Home({ ANTHROPIC_AUTH_TOKEN: KEY, OPENAI_API_KEY: KEY });
+const system = process.env.NODE_EXTRA_CA_CERTS ? fs.readFileSync(process.env.NODE_EXTRA_CA_CERTS, "utf8") : "";
+home.env.NODE_EXTRA_CA_CERTS = home.path("trusted.pem");
+home.write({
+  "trusted.pem": system + authority.cert,
+  ".claude.json": JSON.stringify({ hasCompletedOnboarding: true, primaryApiKey: "never-carried" }),
+  ".claude/CLAUDE.md": "marker-from-the-hosts-rules",
+  ".claude/skills/host-skill/SKILL.md": "---\nname: host-skill\ndescription: marker-from-the-hosts-skill\n---\n",
+  ".codex/config.toml": `model = "scripted"\nmodel_provider = "scripted"\n[model_providers.scripted]\nname = "scripted"\nbase_url = "https://${HOST}:${port}/v1"\nenv_key = "OPENAI_API_KEY"\n`,
+});
+const project = home.project(
+  "app",
+  'box.tools = ["uv", "node", "codex", "claude"]',
+  "box.ram_mb = 2048",
+  `box.env = ["ANTHROPIC_BASE_URL=https://${HOST}:${port}", "CLAUDE_CODE_DISABLE_NONESSENTIAL_TRAFFIC=1"]`,
+  'network.mode = "allowlist"',
+  `network.host_ports = [${port}]`,
+  `secrets.ANTHROPIC_AUTH_TOKEN = ["${HOST}"]`,
+  `secrets.OPENAI_API_KEY = ["${HOST}"]`,
+);
+
+describe("the tools", () => {
+  it("are on PATH at first login, and one that fails warns once", async () => {
+    await project.ok("allow");
+    const first = await project.run([
+      "exec",
+      "sh",
+      "-c",
+      "claude --version; codex --version; node --version; mise --version; uv",
+    ]);
+    expect(first.stdout).toMatch(/Claude Code\)\ncodex-cli .*\nv\d+.*\n\d+\./);
+    expect([first.code, first.stderr.match(/could not fetch uv/g)]).toEqual([127, ["could not fetch uv"]]);
+    expect((await project.root("touch /opt/vibebox/tools/planted")).code).toBe(1);
+  });
+
+  it("try a failed one again at the next start", async () => {
+    const name = `uv-${process.arch === "x64" ? "x86_64" : "aarch64"}-unknown-linux-gnu`;
+    const made = new Folder(home.path("made")).write({
+      [`${name}/uv`]: "#!/bin/sh\necho served uv\n",
+      [`${name}/uvx`]: "",
+    });
+    const archive = execFileSync("tar", ["-cz", name], { cwd: made.dir });
+    const sum = `${createHash("sha256").update(archive).digest("hex")}  ${name}.tar.gz\n`;
+    const site = await listen(
+      http.createServer((request, response) => response.end(request.url.endsWith(".sha256") ? sum : archive)),
+    );
+    await project.ok("stop");
+    await project.run(["start"], { env: { VIBEBOX_UV_MIRROR: `http://127.0.0.1:${site}` } });
+    await eventually(async () => expect(await project.sh("uv")).toBe("served uv"));
+    fs.rmSync(path.join(suite.cache, "vibebox/tools/uv"));
+  });
+});
+
+describe("an agent under an allowlist, with its key in [secrets]", () => {
+  it("claude edits the project, with the host's rules and skills, and files its history under this project", async () => {
+    expect(await project.ok("claude", "-p", call("Bash", { command: "echo $(hostname) >by-claude" }))).toContain(
+      "all done",
+    );
+    expect(project.read("by-claude")).toBe("vibebox\n");
+    expect(seen.at(-1).headers.authorization).toBe(`Bearer ${KEY}`);
+    for (const marker of ["rules", "skill"]) expect(seen.at(-1).body).toContain(`marker-from-the-hosts-${marker}`);
+    expect(fs.readdirSync(home.path(".claude/projects", project.dir.replace(/[^a-zA-Z0-9]/g, "-"))).join()).toContain(
+      ".jsonl",
+    );
+    expect(await project.sh(`cat ~/.claude.json ${home.path(".claude/CLAUDE.md")}`)).not.toContain("never-carried");
+  });
+
+  it("codex edits the project, after a checkpoint", async () => {
+    expect(
+      await project.ok(
+        "codex",
+        "exec",
+        "-c",
+        "x=1",
+        call("exec_command", { cmd: "hostname >by-codex", yield_time_ms: 30_000 }),
+      ),
+    ).toContain("all done");
+    expect(project.read("by-codex")).toBe("vibebox\n");
+    expect(seen.at(-1).headers.authorization).toBe(`Bearer ${KEY}`);
+    expect((await project.json("diff")).files.map(({ path }) => path)).toEqual(["by-codex"]);
+    expect(await project.ok("codex", "--help")).toContain("Codex CLI");
+  });
+
+  it("claude starts with no first-run question, outlives its terminal, and is joined again", async () => {
+    const first = new Terminal(project, ["claude"]);
+    await first.shows(/bypass\s*permissions\s*on/, 200_000);
+    const pid = await project.sh("pgrep -ox claude");
+    first.pty.kill("SIGHUP");
+    await first.exit;
+    await sleep(2500);
+    const second = new Terminal(project, ["claude"]);
+    await second.shows("rejoining the claude");
+    await second.shows(/bypass\s*permissions\s*on/);
+    expect(await project.sh("pgrep -ox claude")).toBe(pid);
+    await project.sh(`kill -9 ${pid}`);
+    expect(await second.exit).toBe(137);
+  });
+
+  it("codex works as a job, and gets a failed check back", async () => {
+    await project.ok("stop");
+    const hint = call("exec_command", { cmd: "touch second", yield_time_ms: 30_000 });
+    project.write({ hint });
+    const prompt = call("exec_command", { cmd: "touch first", yield_time_ms: 30_000 });
+    const id = (
+      await project.ok(
+        "job",
+        "run",
+        "--agent",
+        "codex",
+        "--check",
+        "test -e second || { cat hint; false; }",
+        "--retries",
+        "1",
+        prompt,
+      )
+    ).trim();
+    expect(await project.json("job", "wait", id)).toMatchObject({
+      status: "succeeded",
+      check: "passed",
+      filesChanged: ["first", "second"],
+    });
+  });
+});
+
+it("serves the host's own claude over MCP", async () => {
+  const model = await listen(http.createServer(scriptedModel(seen)));
+  const servers = JSON.stringify({ mcpServers: { vibebox: { command: suite.command, args: ["mcp"] } } });
+  const prompt = call("mcp__vibebox__exec", { command: "hostname | tee over-mcp" });
+  const env = {
+    ...project.env,
+    ANTHROPIC_BASE_URL: `http://127.0.0.1:${model}`,
+    CLAUDE_CODE_DISABLE_NONESSENTIAL_TRAFFIC: "1",
+  };
+  const args = ["-p", prompt, "--mcp-config", servers, "--allowedTools", "mcp__vibebox__exec"];
+  const claude = collect(
+    spawn(path.join(suite.cache, "vibebox/tools/claude/bin/claude"), args, {
+      cwd: project.dir,
+      env,
+      stdio: ["ignore", "pipe", "pipe"],
+    }),
+  );
+  expect(await claude.done).toMatchObject({ code: 0, stdout: "all done\n" });
+  expect(project.read("over-mcp")).toBe("vibebox\n");
+});

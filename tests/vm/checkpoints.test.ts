@@ -1,0 +1,129 @@
+import { execFileSync } from "node:child_process";
+import fs from "node:fs";
+import { describe, expect, it } from "vitest";
+import { Folder, Home } from "../support/project.ts";
+
+const home = new Home();
+const fingerprint = ({ dir }) =>
+  execFileSync(
+    "sh",
+    [
+      "-c",
+      "find . -name .git -prune -o -name .vibebox -prune -o -printf '%p %y %m %l\\n' -type f -exec sha1sum {} + | LC_ALL=C sort",
+    ],
+    { cwd: dir, encoding: "latin1" },
+  );
+const paths = ({ files }) => files.map(({ status, path }) => `${status} ${path}`);
+
+describe("a checkpoint", () => {
+  const project = home.project("app").write({
+    ".gitattributes": "* text eol=lf filter=evil diff=evil ident\n",
+    ".gitignore": ".env\n/dist/\n",
+    "crlf.txt": "a\r\n$Id$\r\n",
+    "run.sh": "#!/bin/sh\n",
+    "src/build/kept.js": "source",
+  });
+  project.commitAll();
+  for (const key of ["filter.evil.clean", "filter.evil.smudge", "diff.evil.command", "core.fsmonitor"])
+    project.git("config", key, `touch ${home.path("ran")}`);
+  new Folder(project.path("nested"), home.env).write({ "inner.txt": "inner" }).commitAll();
+  project.write({
+    ".env": "SECRET=1",
+    'odd "name\n\x1b[2J': "odd",
+    "dist/bundle.js": "built",
+    "node_modules/x/index.js": "dependency",
+    huge: "",
+  });
+  fs.writeFileSync(Buffer.concat([Buffer.from(project.path("raw")), Buffer.of(0xff)]), Buffer.of(0, 255));
+  fs.truncateSync(project.path("huge"), 60e6);
+  fs.chmodSync(project.path(".env"), 0o600);
+  fs.chmodSync(project.path("run.sh"), 0o750);
+  fs.mkdirSync(project.path("empty"));
+  fs.symlinkSync("crlf.txt", project.path("link"));
+  const original = fingerprint(project);
+
+  it("shows what changed, and flags what the host would run", async () => {
+    expect(await project.run(["diff"])).toMatchObject({
+      code: 1,
+      stderr: expect.stringContaining("no checkpoint yet"),
+    });
+    await project.ok("checkpoint", "start");
+    project.write({ "run.sh": "#!/bin/sh\nrm -rf\n", ".vscode/tasks.json": "{}\n" });
+    const { files, patch } = await project.json("diff");
+    expect(files).toMatchObject([
+      { path: ".vscode/tasks.json", status: "added", runsOnHost: true },
+      { path: "run.sh", status: "modified", runsOnHost: false, linesAdded: 1, linesRemoved: 0 },
+    ]);
+    expect(patch).toContain("--- a/run.sh\n+++ b/run.sh\n");
+    expect(await project.ok("diff", "--stat", "start")).toMatch(/tasks\.json .*the host may run this/);
+  });
+
+  it("is not hidden by a later one of the damage", async () => {
+    await project.ok("checkpoint");
+    expect((await project.json("diff")).checkpoint.name).toBe("start");
+  });
+
+  it("comes back byte for byte, through no symlink, and runs nothing", async () => {
+    home.write({ "outside/build/kept.js": "outside" });
+    for (const name of ["src", "empty", "link", ".env", "nested/inner.txt", "crlf.txt"])
+      fs.rmSync(project.path(name), { recursive: true });
+    for (const [name, target] of [
+      ["src", "outside"],
+      [".env", "outside/build/kept.js"],
+    ])
+      fs.symlinkSync(home.path(target), project.path(name));
+    project.write({ "crlf.txt/now-a-folder": "", link: "now a file" });
+    fs.chmodSync(project.path("run.sh"), 0o644);
+    execFileSync("mkfifo", [project.path("nested/.gitattributes")]);
+    const damaged = fingerprint(project);
+    expect(await project.run(["undo", "start"])).toMatchObject({
+      code: 1,
+      stderr: expect.stringMatching(/bring back +nested\/inner\.txt.*-y/s),
+    });
+    expect(fingerprint(project)).toBe(damaged);
+
+    const { code, stderr } = await project.run(["undo", "start", "-y"]);
+    expect([code, stderr]).toEqual([
+      0,
+      expect.stringMatching(
+        /not restored:(?=.*dist: an ignored build)(?=.*huge: larger)(?=.*node_modules: a dep)(?=.*a pipe)/s,
+      ),
+    ]);
+    await project.ok("undo", "-y");
+    expect(fingerprint(project)).toBe(damaged);
+    fs.rmSync(project.path("nested/.gitattributes"));
+    await project.ok("undo", "start", "-y");
+    expect([fingerprint(project), home.read("outside/build/kept.js"), home.has("ran")]).toEqual([
+      original,
+      "outside",
+      false,
+    ]);
+  });
+
+  it("restores chosen paths alone", async () => {
+    fs.rmSync(project.path("src"), { recursive: true });
+    project.write({ "run.sh": "kept change" });
+    await project.run(["undo", "-y", "start", "--", "../src/build/kept.js"], { cwd: "empty" });
+    expect(paths(await project.json("diff", "start"))).toEqual(["modified run.sh"]);
+    expect((await project.run(["undo", "-y", "--", "../elsewhere"])).code).toBe(2);
+  });
+});
+
+describe("with a guest", () => {
+  const project = home.project("guest").write({ "work.txt": "precious" });
+
+  it("is taken before the first client gets in, and one command brings back /usr and the project", async () => {
+    await project.sh("echo installed | sudo tee /usr/local/mine; echo damaged >work.txt");
+    expect(await project.json("diff")).toMatchObject({
+      checkpoint: { reason: "before entry" },
+      files: [{ path: "work.txt" }],
+    });
+    const boot = await project.bootId();
+    await project.ok("checkpoint", "--machine");
+    expect(await project.bootId()).toBe(boot);
+    await project.root("rm work.txt; rm -rf /usr/local /usr/bin /usr/sbin");
+    expect((await project.run(["exec", "ls"])).code).toBe(127);
+    await project.ok("undo", "--machine", "-y");
+    expect(await project.sh("cat /usr/local/mine work.txt")).toBe("installed\ndamaged");
+  });
+});

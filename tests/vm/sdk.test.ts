@@ -1,0 +1,100 @@
+// The packed package, as another project's dependency.
+import { execFileSync, spawn } from "node:child_process";
+import fs from "node:fs";
+import path from "node:path";
+import { expect, it } from "vitest";
+import { collect, Home, suite } from "../support/project.ts";
+
+const home = new Home();
+const project = home
+  .project("consumer")
+  .write({ "package.json": '{ "type": "module", "scripts": { "test": "echo tested" } }' });
+const packed = path.join(
+  suite.root,
+  fs.readdirSync(suite.root).find((name) => name.endsWith(".tgz")),
+);
+const inProject = { cwd: project.dir, env: { ...project.env, TMPDIR: home.path("tmp") } };
+fs.mkdirSync(home.path("tmp"));
+execFileSync("npm", ["install", "--offline", "--no-audit", packed], inProject);
+
+const node = (...args) => collect(spawn(process.execPath, args, inProject)).done;
+const program = async (source) => {
+  const { code, stdout, stderr } = await node(
+    "--input-type=module",
+    "-e",
+    `import * as vibebox from "vibebox";\n${source}`,
+  );
+  expect([code, stderr]).toEqual([0, ""]);
+  return JSON.parse(stdout);
+};
+
+it("type-checks and runs each example in docs/sdk.md", async () => {
+  const examples = [...fs.readFileSync("docs/sdk.md", "utf8").matchAll(/```ts\n(.*?)```/gs)].map(([, source], at) => [
+    `example-${at}.ts`,
+    source,
+  ]);
+  expect(examples.length).toBeGreaterThan(2);
+  project.write(Object.fromEntries(examples));
+  const types = ["--typeRoots", path.resolve("node_modules/@types"), "--types", "node", "--skipLibCheck"];
+  const flags = ["--strict", "--module", "node16", "--target", "es2022", ...types];
+  expect(
+    await node(path.resolve("node_modules/typescript/bin/tsc"), ...flags, ...examples.map(([name]) => name)),
+  ).toMatchObject({ code: 0, stdout: "" });
+  for (const [name, source] of examples) {
+    const printed = [...source.matchAll(/\/\/ prints: (.*)/g)].map(([, line]) => `${line}\n`).join("");
+    expect(await node(name.replace(".ts", ".js"))).toMatchObject({ code: 0, stdout: printed, stderr: "" });
+  }
+  expect([
+    fs.readdirSync(home.path("tmp")).filter((name) => name.includes("vibebox")),
+    (await home.json("list")).length,
+  ]).toEqual([[], 1]);
+  expect(fs.readdirSync(home.path(".vibebox/instances"))).toEqual([project.id]);
+});
+
+it("caps, times out and aborts commands, with stable codes, and is a lease", async () => {
+  const result = await program(`
+    const box = await vibebox.openSandbox({ directory: "." });
+    const code = (work) => work.catch((error) => error instanceof vibebox.VibeboxError && error.code);
+    const results = [
+      await box.exec(["sh", "-c", "cat; pwd; echo $A"], { stdin: "in ", cwd: "/etc", env: { A: "b" } }),
+      await box.exec(["seq", "100000"], { maxOutputBytes: 4 }),
+      await code(box.exec(["sleep", "600"], { timeoutMs: 200 })),
+      await code(box.exec(["sleep", "600"], { signal: AbortSignal.timeout(200) })),
+      await code(box.readFile("absent")),
+      await code(box.exec(["a\\0b"])),
+      await code(box.undo({ name: "absent" })),
+      (await vibebox.listSessions())[0].clients,
+    ];
+    await box.close();
+    console.log(JSON.stringify([...results, await code(box.exec(["true"]))]));`);
+  expect(result).toMatchObject([
+    { stdout: "in /etc\nb\n" },
+    { stdout: "1\n2\n", truncated: true },
+    "timed_out",
+    "aborted",
+    "not_found",
+    "usage",
+    "not_found",
+    1,
+    "usage",
+  ]);
+});
+
+it("cannot bypass approval", async () => {
+  const other = home.project("other", 'box.env = ["HOME"]');
+  const result = await program(`
+    const options = { directory: ${JSON.stringify(other.dir)} };
+    const tries = [
+      vibebox.openSandbox(options),
+      (await vibebox.openProject(options)).jobs.run({ command: ["true"] }),
+      vibebox.openThrowawaySandbox({ config: 'box.mounts = ["~:/host"]' }),
+      import("vibebox/dist/sdk/approve.js"),
+    ];
+    console.log(JSON.stringify((await Promise.allSettled(tries)).map(({ reason }) => reason.code)));`);
+  expect(result).toEqual([
+    "approval_required",
+    "approval_required",
+    "approval_required",
+    "ERR_PACKAGE_PATH_NOT_EXPORTED",
+  ]);
+});

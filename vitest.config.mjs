@@ -10,8 +10,17 @@ const vm = {
 const projects = {
   default: [
     { test: { name: "unit", include: ["tests/unit/*.test.ts"], testTimeout: 60_000 } },
-    { test: { ...vm, name: "vm", include: ["tests/{contract,vm}/*.test.ts"], sequence: { groupOrder: 1 } } },
+    {
+      test: {
+        ...vm,
+        name: "vm",
+        include: [`tests/{contract,${process.platform === "darwin" ? "apple" : "vm"}}/*.test.ts`],
+        sequence: { groupOrder: 1 },
+      },
+    },
   ],
+  apple: [{ test: { ...vm, name: "apple", include: ["tests/{contract,apple}/*.test.ts"] } }],
+  arm64: [{ test: { ...vm, name: "arm64", include: ["tests/contract/exec.test.ts"] } }],
   slow: [{ test: { ...vm, name: "slow", include: ["tests/slow/*.test.ts"], testTimeout: 3_600_000, maxWorkers: 1 } }],
 };
 

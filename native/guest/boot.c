@@ -59,8 +59,6 @@ static void grow_to_fill_disk(void) {
 }
 
 static void enter_disk(void) {
-    mount_at("devtmpfs", "/dev", MS_NOSUID, "mode=755");
-    load_modules();
     mkdir("/disk", 0755);
     // Unused inode tables stay unwritten: on a sparse disk they already read as zeros.
     if (mount(ROOT_DISK, "/disk", "ext4", MS_NOATIME, "discard,noinit_itable")) die("cannot mount the sandbox's disk");
@@ -84,6 +82,9 @@ static void prepare_system(void) {
                               {"/proc/self/fd/2", "/dev/stderr"}};
     for (size_t i = 0; i < sizeof links / sizeof *links; i++)
         if (symlink(links[i][0], links[i][1])) die(links[i][1]);
+    // Where masks are laid in the guest, the unmasked shares lie here.
+    mkdir("/run/vibebox", 0755);
+    mkdir("/run/vibebox/view", 0700);
     chmod("/dev/fuse", 0666);
     if (sethostname("vibebox", 7)) die("hostname");
     setrlimit(RLIMIT_NOFILE, &(struct rlimit){65536, 524288});
@@ -94,7 +95,10 @@ static void prepare_system(void) {
 int main(int argc, char **argv) {
     (void)argc;
     umask(022);
-    enter_disk();
+    mount_at("devtmpfs", "/dev", MS_NOSUID, "mode=755");
+    load_modules();
+    // The bootstrap VM lives in its initramfs.
+    if (!getenv("VIBEBOX_DISKLESS")) enter_disk();
     prepare_system();
 
     sigset_t signals;

@@ -5,6 +5,8 @@
 #include <time.h>
 
 #define SYSTEMD_POWER_OFF (SIGRTMIN + 4)
+#define EMPTY_FOLDER "/run/vibebox/empty-folder"
+#define EMPTY_FILE "/run/vibebox/empty-file"
 enum { SHUTDOWN_TICKS = 12 };
 
 static bool systemd_started;
@@ -100,7 +102,25 @@ static const char *bind_share(char **args) {
     make_parents(args[1]);
     if (S_ISDIR(info.st_mode)) make_folder(args[1]);
     else if (access(args[1], F_OK)) write_all(args[1], 0, 0644, "");
-    return mount(args[0], args[1], NULL, MS_BIND, NULL) ? NULL : "";
+    return mount(args[0], args[1], NULL, MS_BIND | MS_REC, NULL) ? NULL : "";
+}
+
+// KIND PATH, for a host that cannot mask. Root can undo this.
+static const char *mask_path(char **args) {
+    struct statx info;
+    if (statx(AT_FDCWD, args[1], AT_SYMLINK_NOFOLLOW, STATX_TYPE, &info) || S_ISLNK(info.stx_mode)) return "absent";
+    if (info.stx_attributes & STATX_ATTR_MOUNT_ROOT) return "same";
+    mkdir(EMPTY_FOLDER, 0755);
+    write_all(EMPTY_FILE, 0, 0644, "");
+    const char *source = strcmp(args[0], "hide") ? args[1] : S_ISDIR(info.stx_mode) ? EMPTY_FOLDER : EMPTY_FILE;
+    bool masked = !mount(source, args[1], NULL, MS_BIND | MS_REC, NULL) && !mount(NULL, args[1], NULL, MS_BIND | MS_REMOUNT | MS_RDONLY, NULL);
+    return masked ? "" : NULL;
+}
+
+// Apple's file server keeps a host descriptor for each file that the guest remembers.
+static const char *forget_files(char **args) {
+    (void)args;
+    return put_text("/proc/sys/vm/drop_caches", "2") ? NULL : "";
 }
 
 // PATH, a folder of the user's on the guest's own disk.
@@ -181,6 +201,8 @@ static const struct {
     {"mount", 2, mount_share},
     {"bind", 2, bind_share},
     {"folder", 1, user_folder},
+    {"mask", 2, mask_path},
+    {"forget", 0, forget_files},
     {"nudge", 1, nudge},
     {"sync", 0, sync_files},
     {"check", 1, check_path},

@@ -43,6 +43,12 @@ add_apparmor_profile() {
     as_root apparmor_parser --replace /etc/apparmor.d/vibebox
 }
 
+if [ "$(uname)" = Darwin ]; then
+    xcode-select -p >/dev/null 2>&1 && exit 0
+    say "installing Apple's command line tools, which compile the bridge to the VM; run this again when they are in"
+    xcode-select --install
+    exit 1
+fi
 if ! command -v apt-get >/dev/null; then
     say "this is not Debian or Ubuntu; \`vibebox doctor\` names what is missing"
     exit 0

@@ -18,6 +18,7 @@ import { register as mcp } from "./commands/mcp.ts";
 import { register as prune } from "./commands/prune.ts";
 import { register as purgeCache } from "./commands/purge-cache.ts";
 import { register as reset } from "./commands/reset.ts";
+import { register as restore } from "./commands/restore.ts";
 import { register as sshConfig } from "./commands/ssh-config.ts";
 import { register as start } from "./commands/start.ts";
 import { register as stop } from "./commands/stop.ts";
@@ -49,6 +50,7 @@ const COMMANDS = [
   checkpoint,
   diff,
   undo,
+  restore,
   job,
   git,
   sshConfig,

@@ -52,6 +52,8 @@ export function guestEnvironment({
     // SQLite's locks do not hold on a share.
     CODEX_SQLITE_HOME: `${GUEST_HOME}/.local/state/codex`,
     NPM_CONFIG_GLOBALCONFIG: `${RUN}/npmrc`,
+    // A repository may start above the share.
+    GIT_DISCOVERY_ACROSS_FILESYSTEM: "1",
     MISE_TRUSTED_CONFIG_PATHS: GUEST_HOME,
     ...(hasCertificates && TRUST),
     ...(term && { TERM: term, ...pick(hostEnv, TERMINAL_VARIABLES) }),

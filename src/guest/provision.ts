@@ -32,6 +32,8 @@ export const systemRequests = (): Request[] => [
     "440",
     `Defaults secure_path="${SYSTEM_PATH}"\nDefaults env_keep += "NODE_EXTRA_CA_CERTS SSL_CERT_FILE REQUESTS_CA_BUNDLE NPM_CONFIG_GLOBALCONFIG DEBIAN_FRONTEND"\n`,
   ],
+  // On a share, who owns a file says nothing.
+  ["append", "/etc/gitconfig", "[safe]\n\tdirectory = *\n"],
   ["seed", `${GUEST_HOME}/.local/state/codex/.keep`, "644", ""],
   // The shared Node is read-only, so global packages go to the user's own folder.
   ["seed", `${GUEST_HOME}/.npmrc`, "644", `prefix=${GUEST_HOME}/.local\n`],

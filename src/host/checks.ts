@@ -15,9 +15,6 @@ export interface Check {
   fix?: string;
 }
 
-/** Running a sandbox needs less than building the image does. */
-export type Need = "run" | "build";
-
 const readText = (file: string): string => unlessMissing(() => fs.readFileSync(file, "utf8")) ?? "";
 
 const SETUP = `sh ${shellWord(path.join(PACKAGE_ROOT, "provisioning/host/setup.sh"))}`;
@@ -89,32 +86,61 @@ function keyring(): Check {
   return verdict("Debian's keys", ok, "present", "not installed", "sudo apt-get install debian-archive-keyring");
 }
 
-export async function hostChecks(need: Need): Promise<Check[]> {
-  if (process.platform !== "linux") {
+async function macChecks(): Promise<Check[]> {
+  const works = (command: string, ...args: string[]): Promise<string> =>
+    run("host_unready", command, args).catch(() => "");
+  const version = (await works("sw_vers", "-productVersion")).trim();
+  const compiler = (await works("xcode-select", "-p")) && (await works("xcrun", "--find", "swiftc")).trim();
+  const translated = (await works("sysctl", "-n", "sysctl.proc_translated")).trim() === "1";
+  return [
+    verdict(
+      "macOS",
+      Number.parseInt(version, 10) >= 13,
+      version,
+      `${version} is older than 13`,
+      "softwareupdate --list",
+    ),
+    verdict("command line tools", compiler !== "", compiler, "not installed", "xcode-select --install"),
+    verdict(
+      "Node",
+      !translated,
+      "native",
+      "it runs under Rosetta, which cannot start a VM",
+      "install the arm64 build of Node",
+    ),
+  ];
+}
+
+/** What running a sandbox needs. */
+export async function hostChecks(): Promise<Check[]> {
+  if (process.platform === "darwin") return macChecks();
+  if (process.platform !== "linux")
     return [
-      { name: "system", status: "failed", detail: `this release runs on Linux only, and this is ${process.platform}` },
+      { name: "system", status: "failed", detail: `vibebox runs on Linux and macOS, and this is ${process.platform}` },
     ];
-  }
   const bubblewrap = program("bwrap", "bubblewrap");
-  const running = [
+  return [
     kernel(),
     program("flock", "util-linux"),
     bubblewrap,
     ...(bubblewrap.status === "ok" ? [await namespaces()] : []),
   ];
-  if (need === "run") return running;
-  return [
-    ...running,
-    program("mmdebstrap", "mmdebstrap"),
-    program("newuidmap", "uidmap"),
-    program("setpriv", "util-linux"),
-    subordinateIds(),
-    keyring(),
-  ];
 }
 
-export async function requireHost(need: Need): Promise<void> {
-  const failed = (await hostChecks(need)).filter((check) => check.status === "failed");
+/** What lets a Linux host build the image by itself, which is quicker than in a VM. */
+export const buildChecks = (): Check[] => [
+  program("mmdebstrap", "mmdebstrap"),
+  program("newuidmap", "uidmap"),
+  program("setpriv", "util-linux"),
+  subordinateIds(),
+  keyring(),
+];
+
+export const hasBuildTools = (): boolean =>
+  process.env.VIBEBOX_IMAGE_BUILDER !== "vm" && buildChecks().every(({ status }) => status === "ok");
+
+export async function requireHost(): Promise<void> {
+  const failed = (await hostChecks()).filter((check) => check.status === "failed");
   if (!failed.length) return;
   const details = failed.map(({ name, detail, fix }) => `${name}: ${detail}${fix ? `; run: ${fix}` : ""}`);
   throw new VibeboxError(

@@ -29,9 +29,7 @@ export interface GitOptions {
 }
 
 export function spawnGit(args: readonly string[], { folder, env }: GitOptions): ChildProcess {
-  const inherited = Object.entries(process.env).filter(
-    ([name]) => !name.startsWith("GIT_") || name.startsWith("GIT_CONFIG"),
-  );
+  const inherited = Object.entries(process.env).filter(([name]) => !/^GIT_(?!CONFIG|AUTHOR_|COMMITTER_)/.test(name));
   const fixed = {
     GIT_ALLOW_PROTOCOL: "none",
     GIT_NO_LAZY_FETCH: "1",

@@ -2,7 +2,6 @@ import { spawn } from "node:child_process";
 import fs from "node:fs";
 import path from "node:path";
 import readline from "node:readline";
-import { requireHost } from "../host/checks.ts";
 import { VibeboxError } from "../support/errors.ts";
 import { PACKAGE_ROOT } from "../support/files.ts";
 import { outputOf, run } from "../support/processes.ts";
@@ -18,14 +17,18 @@ const STEPS: [RegExp, string][] = [
   [/^I: installing essential/, "installing the base system"],
   [/^I: installing remaining/, "installing packages"],
   [/^I: running --customize-hook/, "configuring"],
+  [/^I: writing the disk/, "writing the disk"],
 ];
 
+export const stepOf = (line: string): string | undefined => STEPS.find(([pattern]) => pattern.test(line))?.[1];
+
 /** The host's way to its mirror: proxies, and leniency about a snapshot's dates. Never about signatures. */
-async function hostAptOptions(): Promise<string[]> {
+export async function aptOptions(): Promise<string[]> {
   const settings = await run("image_failed", "apt-config", ["dump"]).catch(() => "");
-  return settings
+  const carried = settings
     .split("\n")
     .filter((line) => /^Acquire::(Check-Valid-Until|Check-Date|https?::Proxy(::\S+)?) /i.test(line));
+  return ['Acquire::Retries "3"', ...carried].map((option) => `--aptopt=${option}`);
 }
 
 /** Makes a Debian tree from the signed archive, without root, as a tar file. */
@@ -35,14 +38,12 @@ export async function mmdebstrap(
   env: NodeJS.ProcessEnv,
   progress: Progress,
 ): Promise<void> {
-  await requireHost("build");
   const mirrors = hostMirrors();
-  const aptOptions = ['Acquire::Retries "3"', ...(await hostAptOptions())].map((option) => `--aptopt=${option}`);
   const command = [
     "mmdebstrap",
     "--mode=unshare",
     "--format=tar",
-    ...aptOptions,
+    ...(await aptOptions()),
     ...options,
     SUITE,
     "-",
@@ -59,8 +60,8 @@ export async function mmdebstrap(
   fs.closeSync(output);
   if (child.stderr) {
     readline.createInterface(child.stderr).on("line", (line) => {
-      const step = STEPS.find(([pattern]) => pattern.test(line));
-      if (step) progress(step[1]);
+      const step = stepOf(line);
+      if (step) progress(step);
     });
   }
   await outputOf(child, "image_failed", "mmdebstrap").catch((error: unknown) => {

@@ -1,28 +1,42 @@
-// The three things that a boot needs from the cache: the host's runtime, the base image and the native helpers.
+// What a boot needs from the cache: the Linux runtime, the native helpers and the base image.
+import { spawn } from "node:child_process";
 import fs from "node:fs";
 import path from "node:path";
+import { hasBuildTools, requireHost } from "../host/checks.ts";
+import type { Driver } from "../machine/driver.ts";
 import { namesIn, PACKAGE_ROOT } from "../support/files.ts";
-import { run } from "../support/processes.ts";
-import { architecture } from "./architecture.ts";
+import { outputOf, run } from "../support/processes.ts";
+import { architecture, hostArchitecture } from "./architecture.ts";
 import { ensure, type Progress, type Recipe } from "./cache.ts";
 import { runJailed } from "./jail.ts";
-import { SUITE } from "./mirror.ts";
-import { mmdebstrap, recipeFile } from "./mmdebstrap.ts";
+import { SUITE, sourceLines } from "./mirror.ts";
+import { aptOptions, mmdebstrap, recipeFile } from "./mmdebstrap.ts";
 
-/** The size of the base's file system, and so the least `box.disk_gb`. */
-export const BASE_GB = 2;
+// Only a host without mmdebstrap needs these, and they are slow to load.
+const bootstrap = (): typeof import("./bootstrap.ts") => require("./bootstrap.js");
+const archive = (): typeof import("./debian-index.ts") & typeof import("./debs.ts") => ({
+  ...require("./debian-index.js"),
+  ...require("./debs.js"),
+});
 
-const untar = (tarFile: string, folder: string, ...rest: string[]): Promise<string> =>
-  run("image_failed", "tar", [
-    "--extract",
-    "--no-same-owner",
-    "--no-same-permissions",
-    "-f",
-    tarFile,
-    "-C",
-    folder,
-    ...rest,
-  ]);
+const TAR = ["-x", "--no-same-owner", "--no-same-permissions"];
+const UNNEEDED = ["./usr/share/doc", "./usr/share/locale", "./etc/apt", "./dev"].map((folder) => `--exclude=${folder}`);
+
+/** A 2 GiB file system, which each instance grows. */
+const formatCommand = (tree: string, disk: string): string[] => [
+  ...["mke2fs", "-q", "-t", "ext4", "-m", "1", "-i", "8192", "-J", "size=64", "-E", "assume_storage_prezeroed=1"],
+  ...["-d", tree, disk, "2G"],
+];
+
+/** Whether the runtime's programs can make things for the guest. */
+const isNative = (): boolean => process.platform === "linux" && architecture() === hostArchitecture();
+
+export const nativeSources = (part: string): string[] =>
+  namesIn(path.join(PACKAGE_ROOT, "native", part))
+    .sort()
+    .map((name) => path.join(PACKAGE_ROOT, "native", part, name));
+
+export const sourceTexts = (part: string): string[] => nativeSources(part).map((file) => fs.readFileSync(file, "utf8"));
 
 /** Debian's QEMU and virtiofsd, with what formats the disk and compiles the helpers. */
 export function runtimeRecipe(): Recipe {
@@ -41,108 +55,142 @@ export function runtimeRecipe(): Recipe {
     name: "runtime",
     inputs: [SUITE, ...packages],
     async build(folder, scratch, progress) {
-      const tarFile = path.join(scratch, "runtime.tar");
-      await mmdebstrap(tarFile, ["--variant=extract", `--include=${packages.join(",")}`], {}, (step) =>
-        progress(`runtime: ${step}`),
-      );
-      await untar(
-        tarFile,
-        folder,
-        "--exclude=./usr/share/doc",
-        "--exclude=./usr/share/locale",
-        "--exclude=./etc/apt",
-        "./usr",
-        "./etc",
-      );
+      const step = (line: string): void => progress(`runtime: ${line}`);
+      if (hasBuildTools()) {
+        const tarFile = path.join(scratch, "runtime.tar");
+        await mmdebstrap(tarFile, ["--variant=extract", `--include=${packages.join(",")}`], {}, step);
+        await run("image_failed", "tar", [...TAR, ...UNNEEDED, "-f", tarFile, "-C", folder]);
+        return;
+      }
+      const { openPackages, readIndex, withDependencies } = archive();
+      for await (const tarFile of openPackages(
+        withDependencies(await readIndex(hostArchitecture().debian), packages),
+        step,
+      )) {
+        const tar = spawn("tar", [...TAR, ...UNNEEDED, "-f", "-", "-C", folder]);
+        tar.stdin.on("error", () => {}).end(tarFile);
+        await outputOf(tar, "image_failed", "tar");
+      }
     },
   };
 }
 
-/** `runtime` is awaited only for the last step, so the two can be built side by side. */
-export function baseRecipe(runtime?: Promise<string>): Recipe {
-  const packages = fs.readFileSync(recipeFile("packages"), "utf8").trim().split("\n");
-  packages.push(`linux-image-cloud-${architecture().debian}`);
+/** The runtime compiles it, so the host needs no compiler. */
+async function compile(part: string, output: string, flags: string[], progress: Progress): Promise<void> {
+  const sources = nativeSources(part)
+    .filter((file) => file.endsWith(".c"))
+    .map((file) => path.basename(file));
+  await runJailed("image_failed", {
+    runtime: await ensure(runtimeRecipe(), progress),
+    options: [
+      "--ro-bind",
+      path.join(PACKAGE_ROOT, "native", part),
+      "/native",
+      "--bind",
+      path.dirname(output),
+      "/out",
+      "--chdir",
+      "/native",
+    ],
+    command: ["gcc", "-O2", "-s", ...flags, "-o", `/out/${path.basename(output)}`, ...sources],
+  });
+}
+
+/** Holds `keeper`, which keeps the masks on. */
+export const keeperRecipe = (): Recipe => ({
+  shelf: "images",
+  name: "keeper",
+  inputs: sourceTexts("view"),
+  build: (folder, _scratch, progress) => compile("view", path.join(folder, "keeper"), [], progress),
+});
+
+/** Holds `init`, the guest's first process and its agent. */
+export const agentRecipe = (driver: Driver): Recipe => ({
+  shelf: "images",
+  name: "agent",
+  inputs: [architecture().debian, ...sourceTexts("guest")],
+  build: (out, scratch, progress) =>
+    isNative()
+      ? compile("guest", path.join(out, "init"), ["-static"], progress)
+      : bootstrap().runInBootstrapVm(
+          driver,
+          { out, scratch, args: (folder) => ["cp", "/agent", `${folder}/init`] },
+          progress,
+        ),
+});
+
+/** Holds `base.raw`, `kernel` and the modules that a boot needs. Both ways of building it follow the same recipe. */
+export function baseRecipe(driver: Driver): Recipe {
+  const packages = [
+    ...fs.readFileSync(recipeFile("packages"), "utf8").trim().split("\n"),
+    `linux-image-cloud-${architecture().debian}`,
+  ];
   const script = fs.readFileSync(recipeFile("customize.sh"), "utf8");
+  const options = [
+    "--variant=apt",
+    `--include=${packages.join(",")}`,
+    '--customize-hook=chroot "$1" sh -c "$VIBEBOX_RECIPE"',
+  ];
+  const env = { INITRD: "No", VIBEBOX_RECIPE: script };
+
+  const onHost: Recipe["build"] = async (folder, scratch, progress) => {
+    const tarFile = path.join(scratch, "base.tar");
+    await mmdebstrap(tarFile, options, env, (step) => progress(`base image: ${step}`));
+    progress("base image: writing the disk");
+    await run("image_failed", "tar", [...TAR, "-f", tarFile, "-C", folder, "--strip-components=3", "./boot/vibebox"]);
+    await runJailed("image_failed", {
+      runtime: await ensure(runtimeRecipe(), () => {}),
+      options: ["--ro-bind", tarFile, "/base.tar", "--bind", folder, "/out"],
+      command: formatCommand("/base.tar", "/out/base.raw"),
+    });
+  };
+  const inVm: Recipe["build"] = async (out, scratch, progress) => {
+    if (isNative())
+      progress(
+        "this host lacks mmdebstrap or what it needs, so the build runs in a VM; `vibebox doctor` names the quicker way",
+      );
+    // The gateway already goes through the host's proxy.
+    const apt = (await aptOptions()).filter((option) => !/proxy/i.test(option));
+    const build = [...apt, ...options, SUITE, "/scratch/tree", ...sourceLines(archive().archiveMirrors())];
+    const args = (folder: string): string[] => [
+      "/build.sh",
+      folder,
+      formatCommand("/scratch/tree", "/scratch/base.raw").join(" "),
+      ...build,
+    ];
+    await bootstrap().runInBootstrapVm(driver, { out, scratch, args, env }, progress);
+  };
   return {
     shelf: "images",
     name: "base",
     inputs: [SUITE, script, ...packages],
     async build(folder, scratch, progress) {
-      progress("building the base image: once for all projects, in a few minutes");
-      const tarFile = path.join(scratch, "base.tar");
-      const options = [
-        "--variant=apt",
-        `--include=${packages.join(",")}`,
-        '--customize-hook=chroot "$1" sh -c "$VIBEBOX_RECIPE"',
-      ];
-      await mmdebstrap(tarFile, options, { INITRD: "No", VIBEBOX_RECIPE: script }, (step) =>
-        progress(`base image: ${step}`),
-      );
-      progress("base image: writing the disk");
-      await untar(tarFile, folder, "--strip-components=3", "./boot/vibebox");
-      const format = [
-        "mke2fs",
-        "-q",
-        "-t",
-        "ext4",
-        "-m",
-        "1",
-        "-i",
-        "8192",
-        "-J",
-        "size=64",
-        "-E",
-        "assume_storage_prezeroed=1",
-      ];
-      await runJailed("image_failed", {
-        runtime: await (runtime ?? ensure(runtimeRecipe(), progress)),
-        options: ["--ro-bind", tarFile, "/base.tar", "--bind", folder, "/out"],
-        command: [...format, "-d", "/base.tar", "/out/base.raw", `${BASE_GB}G`],
-      });
+      await requireHost();
+      progress("building the base image, once for all projects");
+      await (isNative() && hasBuildTools() ? onHost : inVm)(folder, scratch, progress);
       for (const name of namesIn(folder)) fs.chmodSync(path.join(folder, name), 0o400);
     },
   };
 }
 
-/** The guest's first process and the keeper of the masks, compiled by the runtime so that the host needs no compiler. */
-export function helpersRecipe(runtime: Promise<string>): Recipe {
-  const native = path.join(PACKAGE_ROOT, "native");
-  const files = (part: string): string[] =>
-    namesIn(path.join(native, part))
-      .sort()
-      .map((name) => `${part}/${name}`);
-  return {
-    shelf: "images",
-    name: "helpers",
-    inputs: [...files("guest"), ...files("view")].map((file) => fs.readFileSync(path.join(native, file), "utf8")),
-    async build(folder) {
-      const compile = async (part: string, ...flags: string[]): Promise<string> =>
-        runJailed("image_failed", {
-          runtime: await runtime,
-          options: ["--ro-bind", native, "/native", "--bind", folder, "/out", "--chdir", "/native"],
-          command: ["gcc", "-O2", "-s", ...flags, ...files(part).filter((file) => file.endsWith(".c"))],
-        });
-      await Promise.all([compile("guest", "-static", "-o", "/out/init"), compile("view", "-o", "/out/keeper")]);
-    },
-  };
-}
-
 export interface Images {
-  runtime: string;
-  helpers: string;
+  agent: string;
   /** Left out for an instance that has its own. */
   base?: string;
 }
 
-export async function ensureImages(wanted: { base: boolean; refresh?: boolean }, progress: Progress): Promise<Images> {
-  const building = ensure(runtimeRecipe(), progress, wanted.refresh);
+export async function ensureImages(
+  driver: Driver,
+  wanted: { base: boolean; refresh?: boolean },
+  progress: Progress,
+): Promise<Images> {
+  const prepared = driver.prepare(progress, wanted.refresh);
   const all = [
-    building,
-    ensure(helpersRecipe(building), progress),
-    wanted.base ? ensure(baseRecipe(building), progress, wanted.refresh) : undefined,
+    prepared.then(() => ensure(agentRecipe(driver), progress)),
+    wanted.base ? ensure(baseRecipe(driver), progress, wanted.refresh) : undefined,
   ] as const;
   // Each build cleans up after itself before a failure is reported.
   await Promise.allSettled(all);
-  const [runtime, helpers, base] = await Promise.all(all);
-  return { runtime, helpers, base };
+  const [agent, base] = await Promise.all(all);
+  return { agent, base };
 }

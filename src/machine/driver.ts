@@ -34,7 +34,7 @@ export interface MachineSpec {
   lock: number;
   cpuCount: number;
   ramMb: number;
-  diskGb: number;
+  initramfs: string;
   exports: Export[];
   /** The masks found at the start. Until they are on, the guest sees no export. */
   masks: Promise<Mask[]>;
@@ -73,6 +73,13 @@ export interface Machine {
 export interface Driver {
   name: string;
   capabilities: { masksOnHost: boolean; suspend: boolean };
+  diskFormat: "qcow2" | "raw";
+  /** Builds what the driver itself runs on, unless that is cached. */
+  prepare(progress: (line: string) => void, refresh?: boolean): Promise<void>;
+  /** Makes a disk from the base.raw in that folder. */
+  makeDisk(folder: string, sizeGb: number): Promise<void>;
+  /** The guest grows its file system to match at boot. */
+  growDisk(folder: string, sizeGb: number): Promise<void>;
   start(spec: MachineSpec): Promise<Machine>;
 }
 

@@ -6,22 +6,21 @@ import { namesIn } from "../support/files.ts";
 const pad = (length: number): Buffer => Buffer.alloc(-length & 3);
 
 /** One member of a cpio archive in the "newc" format. */
-function member(name: string, mode: number, content: Buffer): Buffer[] {
-  const fields = [0, mode, 0, 0, 1, 0, content.length, 0, 0, 0, 0, name.length + 1, 0];
+export function cpioMember(name: string, mode: number, content: Buffer): Buffer {
+  const fields = [0, mode, 0, 0, 1, 0, content.length, 0, 0, 0, 0, Buffer.byteLength(name) + 1, 0];
   const header = Buffer.from(`070701${fields.map((field) => field.toString(16).padStart(8, "0")).join("")}${name}\0`);
-  return [header, pad(header.length), content, pad(content.length)];
+  return Buffer.concat([header, pad(header.length), content, pad(content.length)]);
 }
 
-export const cpio = (files: Record<string, Buffer>): Buffer =>
-  Buffer.concat([
-    ...Object.entries(files).flatMap(([name, content]) => member(name, 0o100755, content)),
-    ...member("TRAILER!!!", 0, Buffer.alloc(0)),
-  ]);
+export const CPIO_END = cpioMember("TRAILER!!!", 0, Buffer.alloc(0));
 
-export function initramfs(helpers: string, pinned: string): Buffer {
+export function initramfs(agent: string, pinned: string): Buffer {
   const modules = namesIn(pinned).filter((name) => name.endsWith(".ko"));
-  const files = [path.join(helpers, "init"), ...modules.map((name) => path.join(pinned, name))];
-  return cpio(Object.fromEntries(files.map((file) => [path.basename(file), fs.readFileSync(file)])));
+  const files = [path.join(agent, "init"), ...modules.map((name) => path.join(pinned, name))];
+  return Buffer.concat([
+    ...files.map((file) => cpioMember(path.basename(file), 0o100755, fs.readFileSync(file))),
+    CPIO_END,
+  ]);
 }
 
 /** Skips what a VM has no use for: probing old hardware, self-tests, and clearing each page before use. */

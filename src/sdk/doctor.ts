@@ -1,11 +1,15 @@
 import fs from "node:fs";
-import { type Check, hostChecks } from "../host/checks.ts";
+import path from "node:path";
+import { buildChecks, type Check, hostChecks, verdict } from "../host/checks.ts";
 import { builtAt, cached, type Recipe } from "../image/cache.ts";
 import { baseRecipe, runtimeRecipe } from "../image/recipes.ts";
+import { bridgeRecipe } from "../machine/apple/bridge.ts";
 import { hostAcceleration } from "../machine/qemu/acceleration.ts";
+import { hostDriver } from "../machine/select.ts";
 import { cacheFolder, checkedRuntimeFolder, stateFolder } from "../store/paths.ts";
 import { errorMessage } from "../support/errors.ts";
 import { upward } from "../support/paths.ts";
+import { run } from "../support/processes.ts";
 import { formatBytes } from "../support/text.ts";
 
 const STALE_DAYS = 30;
@@ -48,12 +52,36 @@ function sockets(): Check {
   }
 }
 
+async function bridge(): Promise<Check> {
+  const folder = cached(bridgeRecipe());
+  if (!folder) return { name: "bridge", status: "ok", detail: "not built yet; the first run builds it" };
+  const program = path.join(folder, "vibebox-bridge");
+  const entitlements = await run("host_unready", "codesign", ["--verify", program])
+    .then(() => run("host_unready", "codesign", ["--display", "--entitlements", "-", program]))
+    .catch(() => "");
+  return verdict(
+    "bridge",
+    entitlements.includes("com.apple.security.virtualization"),
+    "signed for virtualization",
+    "its signature is not valid",
+    "vibebox purge-cache",
+  );
+}
+
+const slowerWithout = (check: Check): Check =>
+  check.status === "ok"
+    ? check
+    : { ...check, status: "warning", detail: `${check.detail}, so the image is built in a VM, which is slower` };
+
 export async function diagnose(): Promise<Check[]> {
-  const linux = process.platform === "linux" ? [acceleration(), age("runtime", runtimeRecipe())] : [];
+  const own =
+    process.platform === "linux"
+      ? [...buildChecks().map(slowerWithout), acceleration(), age("runtime", runtimeRecipe())]
+      : [await bridge()];
   return [
-    ...(await hostChecks("build")),
-    ...linux,
-    age("base image", baseRecipe()),
+    ...(await hostChecks()),
+    ...own,
+    age("base image", baseRecipe(hostDriver())),
     sockets(),
     space(stateFolder()),
     space(cacheFolder()),

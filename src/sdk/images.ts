@@ -1,10 +1,15 @@
-import { cached, collectGarbage, ensure, type Progress } from "../image/cache.ts";
-import { ensureImages } from "../image/recipes.ts";
+import path from "node:path";
+import { cached, collectGarbage, digest, ensure, type Progress } from "../image/cache.ts";
+import { sha256Of } from "../image/download.ts";
+import { baseRecipe, ensureImages } from "../image/recipes.ts";
 import { COMMANDS, type ToolName, toolRecipe } from "../image/tools.ts";
+import { downloadResuming, exportImage, unpackImage } from "../image/transfer.ts";
+import { hostDriver } from "../machine/select.ts";
 import { withLock } from "../store/lock.ts";
 import { cacheFolder } from "../store/paths.ts";
 import { sessionIds } from "../store/sessions.ts";
 import { errorMessage, VibeboxError } from "../support/errors.ts";
+import { entryAt, removeTree } from "../support/files.ts";
 import { reloadSandbox } from "./approve.ts";
 
 async function usingCache<T>(work: () => Promise<T>): Promise<T> {
@@ -16,7 +21,33 @@ async function usingCache<T>(work: () => Promise<T>): Promise<T> {
 }
 
 export async function buildImage(progress: Progress): Promise<void> {
-  await usingCache(() => ensureImages({ base: true, refresh: true }, progress));
+  await usingCache(() => ensureImages(hostDriver(), { base: true, refresh: true }, progress));
+}
+
+/** Gives the file's SHA-256. The base is as it was built: no guest has ever written to it. */
+export function exportBase(file: string, progress: Progress): Promise<string> {
+  const recipe = baseRecipe(hostDriver());
+  return usingCache(async () => {
+    await exportImage(recipe, await ensure(recipe, progress), file, progress);
+    return sha256Of(file);
+  });
+}
+
+export async function importBase(source: string, sha256: string | undefined, progress: Progress): Promise<void> {
+  const recipe = baseRecipe(hostDriver());
+  const install = async (file: string): Promise<void> => {
+    if (!entryAt(file)) throw new VibeboxError("not_found", `${file} does not exist`);
+    if (sha256 && (await sha256Of(file)) !== sha256.toLowerCase())
+      throw new VibeboxError("image_failed", "the image does not match that checksum");
+    await ensure({ ...recipe, build: (folder) => unpackImage(recipe, file, folder, progress) }, progress, true);
+  };
+  const downloads = path.join(cacheFolder(), "downloads", digest(source));
+  const fetch = async (): Promise<void> => {
+    const file = path.join(downloads, "image");
+    await downloadResuming(source, file, progress);
+    await install(file).finally(() => removeTree(downloads));
+  };
+  await usingCache(() => (/^https?:\/\//.test(source) ? withLock(downloads, "exclusive", fetch) : install(source)));
 }
 
 /** Gives the failures. A tool that fails keeps the version that it had, and one that was never there fails no update. */

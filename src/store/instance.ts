@@ -2,6 +2,8 @@
 
 import fs from "node:fs";
 import path from "node:path";
+import { architecture } from "../image/architecture.ts";
+import type { Driver } from "../machine/driver.ts";
 import { VibeboxError } from "../support/errors.ts";
 import { entryAt, makePrivateFolder, namesIn, removeTree } from "../support/files.ts";
 import { run } from "../support/processes.ts";
@@ -9,11 +11,13 @@ import { isSessionId } from "./identity.ts";
 import { instanceFolder, stateFolder } from "./paths.ts";
 import { readRecord, writeRecord } from "./records.ts";
 
-const PINNED = /^(base\.raw|kernel|.*\.ko)$/;
+/** The files of a base image. They never change, so instances share them. */
+export const PINNED = /^(base\.raw|kernel|\w+\.ko)$/;
 
 export interface DiskRecord {
   format: "qcow2" | "raw";
   sizeGb: number;
+  architecture: string;
 }
 
 /** Holds instance.json, the disk and the pinned files. It appears whole or not at all. */
@@ -26,7 +30,11 @@ const recordFile = (folder: string): string => path.join(folder, "instance.json"
 export function readDisk(id: string): DiskRecord | undefined {
   const folder = machineFolder(id);
   if (!entryAt(folder)) return undefined;
-  const record = readRecord<DiskRecord>(recordFile(folder), { format: "string", sizeGb: "number" });
+  const record = readRecord<DiskRecord>(recordFile(folder), {
+    format: "string",
+    sizeGb: "number",
+    architecture: "string",
+  });
   const lost = !record
     ? recordFile(folder)
     : [diskFile(folder, record.format), path.join(folder, "kernel")].find((file) => !entryAt(file));
@@ -49,21 +57,25 @@ async function pin(from: string, to: string): Promise<void> {
 export async function createMachine(
   id: string,
   base: string,
-  record: DiskRecord,
-  makeDisk: (folder: string) => Promise<void>,
+  driver: Pick<Driver, "diskFormat" | "makeDisk">,
+  sizeGb: number,
 ): Promise<void> {
+  const record: DiskRecord = { format: driver.diskFormat, sizeGb, architecture: architecture().debian };
   const folder = `${machineFolder(id)}.new`;
   removeTree(folder);
   makePrivateFolder(folder);
   const shared = namesIn(base).filter((name) => PINNED.test(name));
   await Promise.all(shared.map((name) => pin(path.join(base, name), path.join(folder, name))));
-  await makeDisk(folder);
+  await driver.makeDisk(folder, sizeGb);
   fs.chmodSync(diskFile(folder, record.format), 0o600);
   writeRecord(recordFile(folder), record);
   fs.renameSync(folder, machineFolder(id));
 }
 
-export const instanceIds = (): string[] => namesIn(path.join(stateFolder(), "instances")).filter(isSessionId);
+export const instanceIds = (): string[] =>
+  namesIn(path.join(stateFolder(), "instances")).filter(
+    (id) => isSessionId(id) && entryAt(instanceFolder(id))?.isDirectory(),
+  );
 
 /** Keeps holes, and shares blocks where the file system can. Node's own copy does neither on every system. */
 export async function cloneFile(from: string, to: string): Promise<void> {

@@ -1,6 +1,7 @@
 // One running sandbox: its machine, its guest, what it sees and what it reaches.
 
 import { agentRequests } from "../guest/agents.ts";
+import { type Booted, boot, setClock, wake, whileAlive } from "../guest/boot.ts";
 import { guestEnvironment } from "../guest/environment.ts";
 import { createPrivateRepositories } from "../guest/git.ts";
 import type { Guest } from "../guest/guest.ts";
@@ -10,16 +11,16 @@ import { runSetup } from "../guest/setup.ts";
 import { Tools } from "../guest/tools.ts";
 import { npmRegistry } from "../host/registry.ts";
 import { digest } from "../image/cache.ts";
-import type { Machine, Mask, Reporter } from "../machine/driver.ts";
+import type { Machine, Reporter } from "../machine/driver.ts";
+import { prepareInstance } from "../machine/prepare.ts";
 import { hostDriver } from "../machine/select.ts";
 import type { NameEntries } from "../network/names.ts";
 import { bootParts, type Plan, withLiveParts } from "../plan/plan.ts";
 import { copyMachine, machineFolder } from "../store/instance.ts";
 import { hasSaved } from "../store/saved.ts";
 import { errorMessage, VibeboxError } from "../support/errors.ts";
-import { afterAwake, deferred, within } from "../support/time.ts";
+import { afterAwake, deferred, unlessAborted, within } from "../support/time.ts";
 import { Workspace } from "../workspace/workspace.ts";
-import { type Booted, boot, setClock, wake, whileAlive } from "./boot.ts";
 import { SandboxNetwork } from "./network.ts";
 
 const PROVISION_MS = 60_000;
@@ -65,17 +66,10 @@ export class Sandbox {
 
   static async start(options: SandboxOptions): Promise<Sandbox> {
     const { id, lock, plan, report, signal } = options;
+    const driver = hostDriver();
     const fatal = deferred<never>();
-    let machine: Machine | undefined;
-    const late: (() => Mask[])[] = [];
-    const maskLate = async (): Promise<void> => {
-      if (machine) await machine.addMasks?.(late.splice(0).flatMap((take) => take()));
-    };
-    const workspace = new Workspace(id, plan, {
-      masksNeeded(take) {
-        late[0] = take;
-        maskLate().catch(fatal.reject);
-      },
+    const workspace = new Workspace(id, plan, driver.capabilities.masksOnHost, {
+      onFailure: fatal.reject,
       changed(relative) {
         if (`${plan.project.directory}/${relative}` === plan.project.configPath) options.onConfigChange();
         if (PIN_FILES.includes(relative)) tools.linkSoon();
@@ -87,10 +81,12 @@ export class Sandbox {
     try {
       tools.fetchMissing(true);
       if (!hasSaved(id)) void npmRegistry();
-      const stamp = digest([bootParts(plan), scriptRequests()]);
-      const booted = await boot(hostDriver(), {
+      const prepared = await unlessAborted(signal, prepareInstance(driver, id, plan.resources.diskGb, report));
+      const stamp = digest([prepared.stamp, bootParts(plan), scriptRequests()]);
+      const booted = await boot(driver, {
         id,
         lock,
+        initramfs: prepared.initramfs,
         ...plan.resources,
         exports: workspace.exports,
         masks: workspace.masks,
@@ -98,10 +94,9 @@ export class Sandbox {
         report,
         signal,
       });
-      machine = booted.machine;
       signal.addEventListener("abort", () => fatal.reject(signal.reason));
       sandbox = new Sandbox(options, booted, workspace, tools, fatal.promise);
-      await Promise.race([sandbox.lost, maskLate().then(() => sandbox?.prepare())]);
+      await Promise.race([sandbox.lost, sandbox.prepare()]);
       return sandbox;
     } catch (error) {
       if (sandbox) await sandbox.stop("power-off");
@@ -201,11 +196,11 @@ export class Sandbox {
   private async prepare(): Promise<void> {
     const { report, hostEnv } = this.options;
     await within(PROVISION_MS, "preparing the guest", this.provision());
+    await this.workspace.follow(this);
     if (!this.machine.resumed)
       await createPrivateRepositories(this.guest, this.plan).catch((error: unknown) =>
         report.notice(errorMessage(error)),
       );
-    this.workspace.nudge(this.guest);
     report.mark("guest prepared");
     await this.options.checkpoint;
     this.setUp ||= await runSetup(this.guest, this.plan, this.environment(hostEnv), report);
@@ -222,7 +217,7 @@ export class Sandbox {
   private async provision(): Promise<void> {
     const { guest, machine, options } = this;
     const cold = !machine.resumed;
-    const required = cold ? [...scriptRequests(), ...this.workspace.binds(machine.exportPath)] : [];
+    const required = cold ? [...scriptRequests(), ...(await this.workspace.binds(machine.exportPath))] : [];
     const [failures] = await Promise.all([
       attempt(guest, [...(cold ? [...systemRequests(), ...agentRequests(this.plan)] : []), ...timeZoneRequests()]),
       ...required.map((request) => guest.request(...request)),

@@ -18,8 +18,8 @@ import { look, Tree, walk } from "./tree.ts";
 const MAX_TRACKED = 50_000;
 
 export interface GuardEvents {
-  /** Paths that came to need a mask after the start. Fails closed: `take` may throw. */
-  masksNeeded(take: () => Mask[]): void;
+  /** A path came to need a mask after the start. */
+  masksNeeded(): void;
   changed(relative: string): void;
   notice(line: string): void;
 }
@@ -90,6 +90,11 @@ export class ProjectGuard {
     return this.masks.take();
   }
 
+  /** The masks needed since the last call. */
+  takeMasks(): Mask[] {
+    return this.masks.take();
+  }
+
   /** Brings the record of changes up to date. */
   async refresh(): Promise<void> {
     await this.tree.settled();
@@ -131,7 +136,7 @@ export class ProjectGuard {
     // A repository that appears later may be the guest's own clone. It is reported, and masked from the next start.
     const masked = this.hidden(relative) || name === MARKER || (name === ".git" && !this.started);
     if (masked) this.hide(relative);
-    if (masked && this.started) this.events.masksNeeded(() => this.masks.take());
+    if (masked && this.started) this.events.masksNeeded();
     return !masked && this.isEntered(relative);
   }
 

@@ -1,8 +1,9 @@
 // All that a running sandbox sees of the host: the exports, their masks, and the watch over them.
+
 import path from "node:path";
 import { resolved } from "../config/project.ts";
+import type { Booted } from "../guest/boot.ts";
 import { gitRequests, HOST_REPOSITORIES } from "../guest/git.ts";
-import type { Guest } from "../guest/guest.ts";
 import type { Export, Mask } from "../machine/driver.ts";
 import { type Plan, physicalPath, type Share } from "../plan/plan.ts";
 import { instanceFolder } from "../store/paths.ts";
@@ -12,8 +13,17 @@ import { type Change, Changes } from "./changes.ts";
 import { GitCopy } from "./git-copy.ts";
 import { type GuardEvents, ProjectGuard } from "./guard.ts";
 import { Nudger } from "./nudge.ts";
+import { ownAgentFolder } from "./own-agent-folder.ts";
 import { PRUNED } from "./risky.ts";
 import { Tree } from "./tree.ts";
+import { setTripwire } from "./tripwire.ts";
+
+const FORGET_MS = 30_000;
+
+export interface WorkspaceEvents extends Pick<GuardEvents, "changed" | "notice"> {
+  /** A mask could not be put on, so the sandbox must not go on. */
+  onFailure(error: unknown): void;
+}
 
 export class Workspace {
   readonly exports: Export[];
@@ -25,9 +35,14 @@ export class Workspace {
   private readonly changes: Changes;
   private readonly guard: ProjectGuard;
   private readonly trees: Tree[] = [];
+  private readonly masksOnHost: boolean;
+  private readonly endings: (() => void)[] = [];
+  /** Every mask so far, where the guest lays them. */
+  private readonly laid: Mask[] = [];
+  private booted: Booted | undefined;
   private nudger: Nudger | undefined;
 
-  constructor(id: string, plan: Plan, events: GuardEvents) {
+  constructor(id: string, plan: Plan, masksOnHost: boolean, events: WorkspaceEvents) {
     // A job's plan may be hours old.
     const swapped = plan.shares.find(({ host }) => resolved(host) !== host);
     if (swapped)
@@ -36,6 +51,7 @@ export class Workspace {
         `${swapped.host} now leads to ${resolved(swapped.host)}, which was not approved`,
       );
     this.plan = plan;
+    this.masksOnHost = masksOnHost;
     this.exports = plan.shares.map((share) => this.exportOf(id, share));
     const copies = path.join(instanceFolder(id), "git");
     this.copies = plan.git.repositories.map((repository) => new GitCopy(copies, plan, repository));
@@ -46,8 +62,12 @@ export class Workspace {
     }));
     this.changes = new Changes(id);
     this.guard = new ProjectGuard(plan, [...this.exports], this.changes, {
-      ...events,
+      notice: events.notice,
+      masksNeeded: () => void this.maskLate().catch(events.onFailure),
       changed: (relative) => {
+        // The guest's mask falls off a file that the host replaces.
+        const again = this.laid.filter((mask) => mask.export === 0 && mask.path === relative);
+        this.requestAll(this.guestMasks(again)).catch(() => {});
         this.nudger?.changed(relative);
         events.changed(relative);
       },
@@ -55,10 +75,15 @@ export class Workspace {
     if (grafts.length) this.exports.push({ source: copies, kind: "folder", writable: false, grafts });
     this.masks = Promise.all([this.guard.start(), ...this.copies.map((copy) => copy.start())]).then(([masks]) => masks);
     this.masks.catch(() => {});
+    if (!masksOnHost) {
+      const { directory, configPath } = plan.project;
+      this.endings.push(setTripwire(id, directory, configPath, [path.join(directory, ".git")], events.notice));
+    }
   }
 
   /** The agent requests that put each export in its place, outer ones first. */
-  binds(exportPath: (index: number) => string): string[][] {
+  async binds(exportPath: (index: number) => string): Promise<string[][]> {
+    if (!this.masksOnHost) this.laid.push(...(await this.masks));
     const { shares, local, project } = this.plan;
     const physical = physicalPath(this.plan);
     const localFolder = (folder: string): string => path.join("/var/lib/vibebox/local", folder);
@@ -72,12 +97,20 @@ export class Workspace {
       ["bind", exportPath(0), physical],
       ...local.map((folder) => ["folder", localFolder(folder)]),
       ...places.sort(([, , one = ""], [, , other = ""]) => one.length - other.length),
+      ...this.guestMasks(this.laid),
       ...gitRequests(this.plan),
     ];
   }
 
-  /** From now on, the host's edits in writable shares wake the guest's watchers. */
-  nudge(guest: Guest): void {
+  /** From now on, new paths get their masks, and the host's edits in writable shares wake the guest's watchers. */
+  async follow(booted: Booted): Promise<void> {
+    const { guest } = booted;
+    this.booted = booted;
+    await this.maskLate();
+    if (!this.masksOnHost) {
+      const timer = setInterval(() => guest.request("forget").catch(() => {}), FORGET_MS);
+      this.endings.push(() => clearInterval(timer));
+    }
     const nudgerOf = (share: Share): Nudger =>
       new Nudger(share.host, share.guest, (paths) => guest.request("nudge", share.guest, ...paths));
     const [project, ...mounts] = this.plan.shares;
@@ -108,15 +141,34 @@ export class Workspace {
   /** Call once the guest can write no more. */
   async close(): Promise<void> {
     for (const part of [...this.trees, ...this.copies]) part.close();
+    for (const end of this.endings) end();
     await this.guard.close();
     this.noteAgentEntries();
     this.changes.save();
     for (const agent of this.agents.values()) agent.close();
   }
 
+  private guestMasks(masks: Mask[]): string[][] {
+    const place = (mask: Mask): string => path.join(this.plan.shares[mask.export]?.guest ?? "/", mask.path);
+    return masks.filter(({ kind }) => kind !== "pin").map((mask) => ["mask", mask.kind, place(mask)]);
+  }
+
+  private async requestAll(requests: string[][]): Promise<void> {
+    await Promise.all(requests.map((request) => this.booted?.guest.request(...request)));
+  }
+
+  private async maskLate(): Promise<void> {
+    if (!this.booted) return;
+    const masks = this.guard.takeMasks();
+    if (this.booted.machine.addMasks) return this.booted.machine.addMasks(masks);
+    this.laid.push(...masks);
+    await this.requestAll(this.guestMasks(masks));
+  }
+
   private exportOf(id: string, { agent, ...share }: Share): Export {
     const writable = share.mode === "read-write";
     if (!agent) return { source: share.host, kind: share.kind, writable, grafts: [] };
+    if (!this.masksOnHost) return ownAgentFolder(id, this.plan, { ...share, agent });
     const folder = this.agents.get(agent) ?? new AgentFolder(id, this.plan, { ...share, agent });
     this.agents.set(agent, folder);
     const grafts = folder.export.grafts.map((graft) => ({ ...graft, writable: writable && graft.writable }));

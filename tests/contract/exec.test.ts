@@ -2,12 +2,15 @@ import { spawn } from "node:child_process";
 import { createHash, randomBytes } from "node:crypto";
 import fs from "node:fs";
 import { describe, expect, it } from "vitest";
+import { onApple } from "../support/environment.ts";
 import { collect, eventually, Home, sleep, suite } from "../support/project.ts";
 import { Terminal } from "../support/terminal.ts";
 
 const home = new Home({ TZ: "Asia/Kolkata", PASSED: "from the host", NOT_PASSED: "private" });
-home.write({ "data/in.txt": "data", "scratch/.keep": "", "single.txt": "one file" });
-const mounts = '["~/data:~/data:read-only", "../scratch:scratch", "~/single.txt:/etc/single.txt:read-only"]';
+home.write({ "data/in.txt": "data", "scratch/.keep": "", "single/file": "one file" });
+// Apple's framework shares folders only.
+const single = onApple ? "~/single:/etc/single" : "~/single/file:/etc/single/file";
+const mounts = `["~/data:~/data:read-only", "../scratch:scratch", "${single}:read-only"]`;
 const project = home
   .project("my-project", `box.mounts = ${mounts}`, 'box.env = ["PASSED", "SET=a=b"]')
   .write({ "sub/file": "" });
@@ -46,12 +49,12 @@ describe("the guest", () => {
   });
 
   it("applies box.mounts with their modes", async () => {
-    expect(await project.sh("cat ~/data/in.txt /etc/single.txt; sudo touch /root/scratch/made")).toBe("dataone file");
+    expect(await project.sh("cat ~/data/in.txt /etc/single/file; sudo touch /root/scratch/made")).toBe("dataone file");
     expect(home.has("scratch/made")).toBe(true);
     await project.root(
-      "for file in /home/vibecoder/data/in.txt /etc/single.txt; do mount -o remount,rw $file; mount -o remount,rw $(dirname $file); echo changed >$file; done",
+      "for file in /home/vibecoder/data/in.txt /etc/single/file; do mount -o remount,rw $file; mount -o remount,rw $(dirname $file); echo changed >$file; done",
     );
-    expect([home.read("data/in.txt"), home.read("single.txt")]).toEqual(["data", "one file"]);
+    expect([home.read("data/in.txt"), home.read("single/file")]).toEqual(["data", "one file"]);
   });
 
   it("gives the host's user all that is made inside, whoever made it", async () => {

@@ -1,10 +1,15 @@
+import path from "node:path";
+
+export const onApple = process.platform === "darwin" || process.env.VIBEBOX_TEST_SUITE === "apple";
+
 const KEPT =
-  /^(PATH|(HTTPS?|NO|ALL)_PROXY|NODE_EXTRA_CA_CERTS|SSL_CERT_FILE|VIBEBOX_(DEBIAN_MIRROR|ACCELERATION|TEST_.*))$/i;
+  /^(PATH|(HTTPS?|NO|ALL)_PROXY|NODE_EXTRA_CA_CERTS|SSL_CERT_FILE|VIBEBOX_(DEBIAN_MIRROR|ACCELERATION|GUEST_ARCH|IMAGE_BUILDER|TEST_.*))$/i;
 
 /** A temporary home, and none of the real user's variables but the way to the package registries. */
 export function testEnvironment({ cache, registry }, home) {
   return {
     ...Object.fromEntries(Object.entries(process.env).filter(([name]) => KEPT.test(name))),
+    ...(onApple && process.platform !== "darwin" && { VIBEBOX_TEST_BRIDGE: path.resolve("tests/apple/stand-in.cjs") }),
     HOME: home,
     XDG_CACHE_HOME: cache,
     TERM: "xterm-256color",

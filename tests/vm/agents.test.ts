@@ -91,7 +91,7 @@ describe("an agent under an allowlist, with its key in [secrets]", () => {
         "codex",
         "exec",
         "-c",
-        "x=1",
+        "model=scripted",
         call("exec_command", { cmd: "hostname >by-codex", yield_time_ms: 30_000 }),
       ),
     ).toContain("all done");

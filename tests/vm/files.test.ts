@@ -123,6 +123,7 @@ describe("masks", () => {
       const slots = Number(/FDSize:\s*(\d+)/.exec(fs.readFileSync(`/proc/${pid}/status`, "utf8"))[1]);
       expect(slots).toBeLessThanOrEqual(512);
     }
+    fs.rmSync(many.dir, { recursive: true });
   });
 });
 

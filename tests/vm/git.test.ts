@@ -47,11 +47,8 @@ describe("a repository with a submodule", () => {
     expect(await repository.sh("git status -s; git log -1 --format=%s")).toBe("on the host");
     const before = gitFolder();
     expect(
-      (
-        await repository.root(
-          "git -c safe.directory=* commit --allow-empty -m x || { mount -o remount,rw .git; touch .git/objects/x; }",
-        )
-      ).code,
+      (await repository.root("git commit --allow-empty -m x || { mount -o remount,rw .git; touch .git/objects/x; }"))
+        .code,
     ).toBe(1);
     expect([gitFolder(), await credentials(repository)]).toEqual([before, ""]);
   });
@@ -73,7 +70,7 @@ describe("a repository with a submodule", () => {
 
   it("private: commits go to the host and come back, and no hook of the guest's runs there", async () => {
     await repository.sh(
-      "mkdir -p .git/hooks; printf '#!/bin/sh\\ntouch /tmp/never' >.git/hooks/reference-transaction; git config core.fsmonitor false",
+      `mkdir -p .git/hooks; printf '#!/bin/sh\\ntouch ${home.path("hook-ran")} 2>&-; true' >.git/hooks/reference-transaction; chmod +x .git/hooks/*`,
     );
     expect(await repository.ok("git", "fetch")).toMatch(/vibebox\/main.*vibebox\/side/s);
     repository.git("reset", "vibebox/main");
@@ -83,6 +80,7 @@ describe("a repository with a submodule", () => {
     repository.git("-C", "lib", "reset", "vibebox/main");
     repository.write({ "b.txt": "b\n" }).commitAll("by the host");
     repository.git("fsck", "--strict");
+    expect(home.has("hook-ran")).toBe(false);
     expect(
       await repository.sh("git fetch -q host; git reset -q host/main; git status -s; git log -1 --format=%s"),
     ).toBe("by the host");

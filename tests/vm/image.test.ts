@@ -41,7 +41,7 @@ describe("an instance", () => {
   it("is never purged from under a client", async () => {
     fs.rmSync(images, { recursive: true, force: true });
     fs.mkdirSync(images, { recursive: true });
-    for (const name of ["base", "runtime", "helpers"]) linkIn(name);
+    for (const name of ["base", "runtime", "keeper", "agent"]) linkIn(name);
     const client = project.spawn(["exec", "sh", "-c", "echo mine >~/data; echo ready; cat"]);
     await eventually(() => expect(client.text("stdout")).toBe("ready\n"));
     expect(await project.run(["purge-cache", "-y"])).toMatchObject({

@@ -1,5 +1,5 @@
 import type { Command } from "commander";
-import { say } from "../output.ts";
+import { print, say } from "../output.ts";
 import type { Context } from "../program.ts";
 
 const images = (): typeof import("../../sdk/images.ts") => require("../../sdk/images.js");
@@ -12,5 +12,19 @@ export function register(program: Command, _context: Context): void {
     .action(async () => {
       await images().buildImage(say);
       say("the image is ready; sandboxes that exist keep their own until `vibebox reset`");
+    });
+  image
+    .command("export")
+    .description("write the image to a file, and print its SHA-256")
+    .argument("<file>")
+    .action(async (file: string) => print(`${await images().exportBase(file, say)}  ${file}`));
+  image
+    .command("import")
+    .description("use an exported image in place of building one; take it only from someone you trust")
+    .argument("<file-or-url>")
+    .option("--sha256 <sum>", "refuse it unless it has this checksum")
+    .action(async (source: string, { sha256 }: { sha256?: string }) => {
+      await images().importBase(source, sha256, say);
+      say("the image is ready");
     });
 }

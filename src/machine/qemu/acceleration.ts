@@ -1,4 +1,5 @@
 import fs from "node:fs";
+import { architecture, hostArchitecture } from "../../image/architecture.ts";
 import { errorCode } from "../../support/errors.ts";
 
 export type Acceleration = { kvm: true } | { kvm: false; reason: string; fix?: string };
@@ -33,6 +34,7 @@ export function chooseAcceleration({ architecture, cpuInfo, deviceError, setting
 }
 
 export function hostAcceleration(): Acceleration {
+  if (architecture() !== hostArchitecture()) return { kvm: false, reason: "the guest has another architecture" };
   let deviceError: string | undefined;
   try {
     fs.closeSync(fs.openSync("/dev/kvm", "r+"));

@@ -23,8 +23,8 @@ export interface Hardware {
 export function machineOptions({ architecture, kvm }: Pick<Hardware, "architecture" | "kvm">): string[] {
   const intel = architecture === "x86_64";
   const board = intel ? "pc,smm=off,usb=off,vmport=off,hpet=off,i8042=off" : "virt,gic-version=max";
-  // Emulated wide vectors and pointer signing are slower than the plain code that programs fall back to.
-  const emulated = intel ? "max,la57=off" : "max,pauth-impdef=on,sve=off,sme=off";
+  // This Arm processor lacks pointer signing and wide vectors, which are very slow to emulate.
+  const emulated = intel ? "max,la57=off" : "neoverse-n1";
   return [
     ...["-nodefaults", "-no-user-config", "-display", "none", "-no-reboot", "-machine", `${board},memory-backend=ram`],
     ...(kvm ? ["-accel", "kvm", "-cpu", "host"] : ["-accel", "tcg,thread=multi,tb-size=96", "-cpu", emulated]),

@@ -7,25 +7,24 @@ import type { Duplex } from "node:stream";
 import { text } from "node:stream/consumers";
 import { requireHost } from "../../host/checks.ts";
 import { architecture } from "../../image/architecture.ts";
-import { digest, shelfFolder } from "../../image/cache.ts";
+import { cached, digest, ensure, type Progress, shelfFolder } from "../../image/cache.ts";
 import { spawnJailed } from "../../image/jail.ts";
-import { ensureImages, type Images } from "../../image/recipes.ts";
+import { keeperRecipe, runtimeRecipe } from "../../image/recipes.ts";
 import { folderKey } from "../../store/identity.ts";
-import { machineFolder, readDisk } from "../../store/instance.ts";
+import { machineFolder } from "../../store/instance.ts";
 import { checkedRuntimeFolder, instanceFolder } from "../../store/paths.ts";
 import { dropSaved, hasSaved } from "../../store/saved.ts";
 import { errorMessage, VibeboxError } from "../../support/errors.ts";
 import { makePrivateFolder, removeTree } from "../../support/files.ts";
-import { afterAwake, unlessAborted, within } from "../../support/time.ts";
+import { afterAwake, within } from "../../support/time.ts";
 import { Crew } from "../crew.ts";
 import { type Driver, GUEST_TOOLS, type Machine, type MachineSpec } from "../driver.ts";
-import { initramfs } from "../initramfs.ts";
 import { type Acceleration, hostAcceleration } from "./acceleration.ts";
 import { FD, JAILED_KERNEL, JAILED_MEMORY, qemuCommand } from "./arguments.ts";
-import { createDisk, growDisk } from "./disk.ts";
+import { growDisk, makeDisk } from "./disk.ts";
 import { releaseKernel } from "./memory.ts";
 import { Monitor } from "./monitor.ts";
-import { serveExports, serveTools } from "./shares.ts";
+import { type Programs, serveExports, serveTools } from "./shares.ts";
 import {
   clearSnapshot,
   devicesFile,
@@ -51,20 +50,15 @@ function giveUpKvm(): void {
 
 interface Launch {
   spec: MachineSpec;
-  images: Images;
+  programs: Programs;
   kvm: boolean;
   command: string[];
   stamp: string;
 }
 
-async function prepareDisk({ id, diskGb, report, signal }: MachineSpec): Promise<Images> {
-  const disk = readDisk(id);
-  const images = await unlessAborted(signal, ensureImages({ base: !disk }, report.progress));
-  if (images.base) await createDisk(images.runtime, id, images.base, diskGb);
-  if (disk && diskGb > disk.sizeGb) await growDisk(images.runtime, id, disk, diskGb);
-  if (disk && diskGb < disk.sizeGb)
-    report.notice(`the disk stays at ${disk.sizeGb} GB: box.disk_gb can shrink it only after \`vibebox reset\``);
-  return images;
+async function ensurePrograms(progress: Progress = () => {}, refresh = false): Promise<Programs> {
+  const runtime = await ensure(runtimeRecipe(), progress, refresh);
+  return { runtime, keeper: await ensure(keeperRecipe(), progress) };
 }
 
 function jailOptions({ spec, kvm }: Launch, sockets: string): string[] {
@@ -86,7 +80,7 @@ function jailOptions({ spec, kvm }: Launch, sockets: string): string[] {
       devicesFile(spec.id),
       JAILED_DEVICES,
     ],
-    ...["--ro-bind", path.join(sockets, "initramfs"), "/machine/initramfs", "--ro-bind", sockets, "/sockets"],
+    ...["--ro-bind", spec.initramfs, "/machine/initramfs", "--ro-bind", sockets, "/sockets"],
   ];
 }
 
@@ -117,7 +111,7 @@ function watchForFullDisk(
 }
 
 async function launch(parts: Launch, snapshot: Snapshot | undefined): Promise<Machine> {
-  const { spec, images, kvm, command, stamp } = parts;
+  const { spec, programs, kvm, command, stamp } = parts;
   const { id, report } = spec;
   if (!snapshot) clearSnapshot(id);
   const crew = new Crew(report);
@@ -125,11 +119,15 @@ async function launch(parts: Launch, snapshot: Snapshot | undefined): Promise<Ma
   const ended = crew.ended.finally(() => removeTree(sockets));
   const kill = (): Promise<void> => crew.kill().then(() => ended.then(() => {}));
   try {
-    const view = serveExports(images, path.join(sockets, "view"), path.join(instanceFolder(id), "frame"), spec.exports);
-    const tools = serveTools(images, path.join(sockets, "tools"), shelfFolder("tools"));
+    const view = serveExports(
+      programs,
+      path.join(sockets, "view"),
+      path.join(instanceFolder(id), "frame"),
+      spec.exports,
+    );
+    const tools = serveTools(programs, path.join(sockets, "tools"), shelfFolder("tools"));
     crew.add("virtiofsd", view.child);
     crew.add("virtiofsd (tools)", tools.child);
-    fs.writeFileSync(path.join(sockets, "initramfs"), initramfs(images.helpers, machineFolder(id)));
     await crew.alongside(Promise.all([view.listening, tools.listening]));
     const exported = crew
       .alongside(spec.masks.then((masks) => view.mask(masks)))
@@ -138,7 +136,7 @@ async function launch(parts: Launch, snapshot: Snapshot | undefined): Promise<Ma
 
     const kernel = fs.openSync(path.join(machineFolder(id), "kernel"), "r");
     const qemu = spawnJailed({
-      runtime: images.runtime,
+      runtime: programs.runtime,
       options: jailOptions(parts, sockets),
       command: snapshot ? [...command, "-incoming", "defer"] : command,
       // Holding the instance's lock, QEMU is surely gone before the next one starts.
@@ -195,22 +193,22 @@ async function launch(parts: Launch, snapshot: Snapshot | undefined): Promise<Ma
     };
   } catch (error) {
     await kill();
-    if (!snapshot) await requireHost("run");
+    if (!snapshot) await requireHost();
     throw error;
   }
 }
 
 async function start(spec: MachineSpec): Promise<Machine> {
   const { id, report, cpuCount, ramMb } = spec;
-  const images = await prepareDisk(spec);
+  const programs = await ensurePrograms(report.progress);
   const acceleration = fallback ?? hostAcceleration();
   const { kvm } = acceleration;
   if (!acceleration.kvm) report.progress(`no KVM (${acceleration.reason}): using emulation, which is slower`);
   const command = qemuCommand({ architecture: architecture().gnu, kvm, cpuCount, ramMb, shares: ["view", "tools"] });
   const toolsKey = folderKey(makePrivateFolder(shelfFolder("tools")));
   const sources = spec.exports.map(({ source, writable }) => [source, writable]);
-  const stamp = digest([spec.stamp, command, images.runtime, images.helpers, toolsKey, sources, readDisk(id)]);
-  const parts = { spec, images, kvm, command, stamp };
+  const stamp = digest([spec.stamp, command, programs, toolsKey, sources]);
+  const parts = { spec, programs, kvm, command, stamp };
   try {
     const snapshot = takeSnapshot(id, stamp);
     if (snapshot) return await launch(parts, snapshot);
@@ -221,4 +219,16 @@ async function start(spec: MachineSpec): Promise<Machine> {
   return launch(parts, undefined);
 }
 
-export const qemuDriver: Driver = { name: "qemu", capabilities: { masksOnHost: true, suspend: true }, start };
+export const qemuDriver: Driver = {
+  name: "qemu",
+  capabilities: { masksOnHost: true, suspend: true },
+  diskFormat: "qcow2",
+  async prepare(progress, refresh) {
+    // Without a jail there is no sense in a download.
+    if (!cached(keeperRecipe())) await requireHost();
+    await ensurePrograms(progress, refresh);
+  },
+  makeDisk: async (folder, sizeGb) => makeDisk((await ensurePrograms()).runtime, folder, sizeGb),
+  growDisk: async (folder, sizeGb) => growDisk((await ensurePrograms()).runtime, folder, sizeGb),
+  start,
+};

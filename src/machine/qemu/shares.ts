@@ -5,11 +5,16 @@ import path from "node:path";
 import readline from "node:readline";
 import type { Readable } from "node:stream";
 import { spawnJailed } from "../../image/jail.ts";
-import type { Images } from "../../image/recipes.ts";
 import { joinFields } from "../../support/bytes.ts";
 import { entryAt, makePrivateFolder, removeTree } from "../../support/files.ts";
 import { type Deferred, deferred } from "../../support/time.ts";
 import type { Export, Mask } from "../driver.ts";
+
+/** The cache's entries that run on the host. */
+export interface Programs {
+  runtime: string;
+  keeper: string;
+}
 
 const LETTERS: Record<Mask["kind"], string> = { hide: "h", "read-only": "r", pin: "p" };
 
@@ -32,15 +37,15 @@ export class ShareServer {
   readonly listening: Promise<void>;
   private readonly replies: Deferred<void>[] = [];
 
-  constructor(images: Images, socketFolder: string, view: string[], daemonOptions: string[]) {
+  constructor(programs: Programs, socketFolder: string, view: string[], daemonOptions: string[]) {
     this.child = spawnJailed({
-      runtime: images.runtime,
+      runtime: programs.runtime,
       stdin: "pipe",
       options: [
         ...["--uid", "0", "--gid", "0", "--cap-add", "ALL", "--proc", "/proc"],
         ...[
           "--ro-bind",
-          path.join(images.helpers, "keeper"),
+          path.join(programs.keeper, "keeper"),
           "/keeper",
           "--bind",
           makePrivateFolder(socketFolder),
@@ -77,7 +82,7 @@ function placeholder(file: string, kind: Export["kind"]): void {
 }
 
 /** `frame` holds the view's own folders. They are kept on disk, so that a resumed guest finds the same ones. */
-export function serveExports(images: Images, socketFolder: string, frame: string, exports: Export[]): ShareServer {
+export function serveExports(programs: Programs, socketFolder: string, frame: string, exports: Export[]): ShareServer {
   const [view, empty] = [path.join(frame, "view"), path.join(frame, "empty")];
   const shares = makePrivateFolder(path.join(view, "shares"));
   placeholder(path.join(makePrivateFolder(empty), "folder"), "folder");
@@ -103,9 +108,9 @@ export function serveExports(images: Images, socketFolder: string, frame: string
     for (const graft of grafts) options.push(bind(graft.writable), graft.source, `/served/${index}/${graft.at}`);
   }
   // With no caching, the guest sees each host edit on its next read and holds no descriptor for a file it has left.
-  return new ShareServer(images, socketFolder, options, ["--cache=never", "--allow-mmap"]);
+  return new ShareServer(programs, socketFolder, options, ["--cache=never", "--allow-mmap"]);
 }
 
 /** Nothing in the tools folder ever changes under one name, so the guest may cache all of it. */
-export const serveTools = (images: Images, socketFolder: string, tools: string): ShareServer =>
-  new ShareServer(images, socketFolder, ["--ro-bind", tools, "/view"], ["--cache=always", "--readonly"]);
+export const serveTools = (programs: Programs, socketFolder: string, tools: string): ShareServer =>
+  new ShareServer(programs, socketFolder, ["--ro-bind", tools, "/view"], ["--cache=always", "--readonly"]);

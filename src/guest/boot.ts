@@ -1,10 +1,10 @@
 // Brings up a machine whose guest answers: resumed if that works, and else booted.
 import { randomBytes } from "node:crypto";
-import { Guest } from "../guest/guest.ts";
 import type { Driver, Machine, MachineSpec } from "../machine/driver.ts";
 import { errorMessage, VibeboxError } from "../support/errors.ts";
 import { Tail } from "../support/text.ts";
 import { within } from "../support/time.ts";
+import { Guest } from "./guest.ts";
 
 const RESUME_MS = 20_000;
 const BOOT_MS = 180_000;
@@ -53,7 +53,7 @@ async function greet({ machine, guest }: Booted, spec: MachineSpec): Promise<voi
 /** Lets the guest use the network again, with fresh randomness. */
 export const wake = (guest: Guest): Promise<string> => guest.request("wake", randomBytes(32).toString("hex"));
 
-export async function boot(driver: Driver, spec: MachineSpec): Promise<Booted & { console: Tail }> {
+export async function boot(driver: Driver, spec: MachineSpec, bootMs?: number): Promise<Booted> {
   for (;;) {
     const console = new Tail();
     const onConsole = (bytes: Buffer): void => {
@@ -66,12 +66,12 @@ export async function boot(driver: Driver, spec: MachineSpec): Promise<Booted & 
     spec.signal.addEventListener("abort", cancel);
     try {
       spec.signal.throwIfAborted();
-      const limit = machine.resumed ? RESUME_MS : machine.fallBack ? ACCELERATED_BOOT_MS : BOOT_MS;
+      const limit = bootMs ?? (machine.resumed ? RESUME_MS : machine.fallBack ? ACCELERATED_BOOT_MS : BOOT_MS);
       await whileAlive(
         booted,
         Promise.all([machine.exported, within(limit, "the guest's first answer", greet(booted, spec))]),
       );
-      return { ...booted, console };
+      return booted;
     } catch (error) {
       await machine.kill();
       spec.signal.throwIfAborted();

@@ -1,0 +1,216 @@
+// Prints a table of medians, each beside its yardstick from the same run. docs/performance.md has the method.
+import { execFileSync, spawn } from "node:child_process";
+import { once } from "node:events";
+import fs from "node:fs";
+import http from "node:http";
+import os from "node:os";
+import path from "node:path";
+import { command, fill, median, project, report, root, row, sleep, time, verdict } from "./harness.mjs";
+import { bootStock } from "./stock.mjs";
+
+const server = http.createServer((_, response) => response.end(Buffer.alloc(100e6))).listen(0, "127.0.0.1");
+await once(server, "listening");
+const { port } = server.address();
+const BIG = "yes | head -c 200000000 >/var/tmp/big; sync";
+const stopAll = () => time(command, ["stop", "--all", "--power-off"]);
+const afterStop = (box, ...flags) => box("stop", ...flags).then(() => box("exec", "true"));
+const settled = (box) => box("exec", "sh", "-c", "until systemctl is-system-running; do sleep 1; done");
+
+async function measureStock() {
+  let guest;
+  const boot = await median(3, async () => {
+    guest?.stop();
+    guest = await bootStock();
+    return guest.seconds;
+  });
+  await guest.ssh(`systemctl is-system-running --wait; ${BIG}`);
+  const shared = ["-o", "ControlMaster=auto", "-o", `ControlPath=${root}/master`, "-o", "ControlPersist=5"];
+  const result = {
+    boot,
+    login: await median(7, () => guest.ssh("true")),
+    held: await median(9, () => guest.ssh("true", ...shared)),
+    cat: await median(3, () => guest.ssh("cat /var/tmp/big")),
+    download: await median(3, () => guest.ssh(`curl -sf -o /dev/null http://10.0.2.2:${port}`, ...shared)),
+  };
+  guest.stop();
+  return result;
+}
+
+/** Proportional memory in MB, and processor seconds, of a sandbox's supervisor and all under it. */
+function usage(box) {
+  const pids = [fs.readFileSync(path.join(box.dir, ".vibebox/instance/pid"), "utf8").trim()];
+  const read = (pid, name) => fs.readFileSync(`/proc/${pid}/${name}`, "utf8");
+  const family = execFileSync("ps", ["-A", "-o", "pid=,ppid="], { encoding: "utf8" })
+    .split("\n")
+    .map((line) => line.trim().split(/ +/));
+  for (const pid of pids) pids.push(...family.filter(([, parent]) => parent === pid).map(([child]) => child));
+  const sum = (measure) => pids.reduce((total, pid) => total + measure(pid), 0);
+  const memory = (pid) => {
+    try {
+      return Number(/^Pss: +(\d+)/m.exec(read(pid, "smaps_rollup"))[1]);
+    } catch {
+      return Number(/^VmRSS:\s+(\d+)/m.exec(read(pid, "status"))[1]);
+    }
+  };
+  const ticks = (pid) =>
+    read(pid, "stat")
+      .split(") ")[1]
+      .split(" ")
+      .slice(11, 13)
+      .reduce((total, text) => total + Number(text), 0);
+  return { memory: (sum(memory) * 1024) / 1e6, cpu: sum(ticks) / 100 };
+}
+
+async function toPrompt(box) {
+  const started = performance.now();
+  const child = spawn("script", ["-qec", command, "/dev/null"], { cwd: box.dir });
+  for await (const chunk of child.stdout.iterator({ destroyOnReturn: false })) if (chunk.includes("vibecoder@")) break;
+  const seconds = (performance.now() - started) / 1000;
+  child.stdout.resume();
+  child.stdin.write("exit\n");
+  await once(child, "close");
+  return seconds;
+}
+
+const SECTIONS = {
+  async entry() {
+    const stock = await measureStock();
+    const box = project("entry", `network.host_ports = [${port}]`);
+    await box("allow");
+    await settled(box);
+    await sleep(10_000);
+    const before = usage(box);
+    await sleep(20_000);
+    const { memory, cpu } = usage(box);
+    const share = ((cpu - before.cpu) / 20) * 100;
+    const exec = await median(21, () => box("exec", "true"));
+    report("`exec true`, running", exec, "a fresh ssh login", stock.login, 0.12);
+    report("", exec, "`node -e 0`", await median(21, () => time(process.execPath, ["-e", "0"])), 2.5);
+    report("", exec, "ssh on a held connection", stock.held);
+    report("a prompt, running", await median(5, () => toPrompt(box)));
+    report("resume, to a first command", await median(5, () => afterStop(box)), "the stock boot", stock.boot, 0.05);
+    report("resume, to a prompt", await median(3, () => box("stop").then(() => toPrompt(box))));
+    await box("exec", "sh", "-c", BIG);
+    report(
+      "200 MB through `exec cat`",
+      await median(3, () => box("exec", "cat", "/var/tmp/big")),
+      "OpenSSH",
+      stock.cat,
+      1,
+    );
+    const download = () => box("exec", "curl", "-sf", "-o", "/dev/null", `http://host.vibebox.internal:${port}`);
+    report("a 100 MB download", await median(3, download), "QEMU's user network", stock.download, 2);
+    report(
+      "cold boot of an existing sandbox",
+      await median(3, () => afterStop(box, "--power-off")),
+      "the stock boot",
+      stock.boot,
+      0.2,
+    );
+    const fresh = (at) => stopAll().then(() => project(`new-${at}`)("exec", "true"));
+    report("a new project, image cached", await median(3, fresh), "the stock boot", stock.boot, 0.25);
+    row("an idle sandbox: memory", `${Math.round(memory)} MB`, "", "", verdict(memory, 400, " MB"));
+    row("an idle sandbox: one core", `${share.toFixed(1)}%`, "", "", verdict(share, 2, "%"));
+  },
+
+  async files() {
+    const box = project("files");
+    await settled(box);
+    const script =
+      'mkdir "$0"; cd "$0"; for n in $(seq 5000); do echo x >$n; done; for n in $(seq 5000); do read -r _ <$n; done';
+    const under = (folder) => median(3, (at) => box("exec", "bash", "-ec", script, `${folder}/${at}`));
+    report(
+      "writing and reading 5,000 small files on the share",
+      await under("."),
+      "the guest's own disk",
+      await under("/var/tmp"),
+      2,
+    );
+  },
+
+  async agent() {
+    const box = project("agent", 'box.tools = ["claude"]');
+    await box("exec", "claude", "--version");
+    await settled(box);
+    report("`claude --version`, running", await median(3, () => box("exec", "claude", "--version")));
+    report(
+      "resume, to `claude --version`",
+      await median(3, () => box("stop").then(() => box("exec", "claude", "--version"))),
+    );
+  },
+
+  async growth() {
+    for (const count of [100, 1000]) {
+      const HOME = path.join(root, `sessions-${count}`);
+      const script = `const s = require("./dist/store/sessions.js");
+        for (let n = 0; n < ${count}; n++) { const d = "${HOME}/p" + n; fs.mkdirSync(d, { recursive: true }); s.touchSession(s.claimId(d), d); }`;
+      await time(process.execPath, ["-e", script], { env: { ...process.env, HOME } });
+      report(
+        `\`list\`, ${count} sessions`,
+        await median(5, () => time(command, ["list"], { env: { ...process.env, HOME } })),
+      );
+    }
+    for (const count of [10_000, 100_000]) {
+      const box = project(`repo-${count}`);
+      fill(box.dir, count);
+      report(`${count} files: the very first entry`, await box("exec", "true"));
+      report(`${count} files: resume`, await median(3, () => afterStop(box)));
+      await settled(box);
+      report(`${count} files: running`, await median(9, () => box("exec", "true")));
+      await stopAll();
+    }
+    for (const count of [1, 4, 8]) {
+      const boxes = Array.from({ length: count }, (_, at) => project(`many-${at}`, "box.ram_mb = 1024"));
+      report(
+        `${count} cold at once, to the last one's command`,
+        Math.max(...(await Promise.all(boxes.map((box) => box("exec", "true"))))),
+      );
+      await stopAll();
+    }
+  },
+
+  async checkpoints() {
+    const box = project("checkpoints");
+    fill(box.dir, 20_000);
+    const git = (...args) =>
+      time("git", ["-c", "user.name=bench", "-c", "user.email=bench@example.com", "-c", "gc.auto=0", ...args], {
+        cwd: box.dir,
+      });
+    for (const args of [["init"], ["add", "-A"], ["commit", "-qm", "all"]]) await git(...args);
+    report("a first checkpoint, 20,000 files", await box("checkpoint"));
+    report(
+      "a checkpoint, 20,000 unchanged files",
+      await median(9, () => box("checkpoint")),
+      "`git status`",
+      await median(9, () => git("status")),
+      3,
+    );
+  },
+
+  async jobs() {
+    const box = project("jobs", "jobs.max_parallel = 4", "box.ram_mb = 1024");
+    await box("exec", "true");
+    await stopAll();
+    for (const count of [1, 2, 4]) {
+      const started = performance.now();
+      const ids = Array.from({ length: count }, () => box.output("job", "run", "--", "true"));
+      if (count === 1) report("`job run` returns", (performance.now() - started) / 1000);
+      await Promise.all(ids.map((id) => box("job", "wait", id)));
+      report(`${count} trivial jobs at once, to the last result`, (performance.now() - started) / 1000);
+    }
+  },
+};
+
+try {
+  await project("warm-up")("exec", "true");
+  console.log(`${os.cpus()[0].model}, ${os.availableParallelism()} cores, Node ${process.version}`);
+  console.log(execFileSync(command, ["doctor"], { encoding: "utf8" }).match(/KVM.*/)[0]);
+  row("case", "vibebox", "against", "ratio", "at most");
+  row(...Array(5).fill("---"));
+  for (const name of process.argv.length > 2 ? process.argv.slice(2) : Object.keys(SECTIONS))
+    await stopAll().then(SECTIONS[name]);
+} finally {
+  await stopAll();
+  server.close();
+  fs.rmSync(root, { recursive: true });
+}

@@ -1,0 +1,91 @@
+// What the bridge is told and what it says, as JSON lines. Free of Apple's framework, so it is tested on Linux.
+import Foundation
+
+struct Failure: LocalizedError {
+    let errorDescription: String?
+
+    init(_ message: String) { errorDescription = message }
+}
+
+/// The first line of standard input. src/machine/apple/bridge.ts writes it.
+struct Spec: Decodable {
+    struct Disk: Decodable {
+        let path: String
+        let readOnly: Bool
+    }
+
+    struct Share: Decodable {
+        let tag: String
+        let path: String
+        let readOnly: Bool
+    }
+
+    let kernel: String
+    let initramfs: String
+    let commandLine: String
+    let cpuCount: Int
+    let memoryMb: UInt32
+    let disks: [Disk]
+    let shares: [Share]
+    let consoleFd: Int32
+    let linkFd: Int32
+
+    static func parse(_ line: String) throws -> Spec {
+        struct Versioned: Decodable { let version: Int }
+        let version = try decode(Versioned.self, from: line).version
+        guard version == 1 else { throw Failure("this bridge reads version 1 of the spec, and not \(version)") }
+        let spec = try decode(Spec.self, from: line)
+        // The framework answers a bad tag with an exception that Swift cannot catch.
+        var tags = Set<String>()
+        for tag in spec.shares.map(\.tag) {
+            let plain = tag.allSatisfy { $0.isASCII && ($0.isLetter || $0.isNumber) }
+            guard plain, (1...35).contains(tag.count), tags.insert(tag).inserted else {
+                throw Failure("the share tag \"\(tag)\" is not usable")
+            }
+        }
+        return spec
+    }
+}
+
+/// Each later line.
+enum Command: String, Decodable {
+    case pause, resume
+
+    static func parse(_ line: String) throws -> Command {
+        struct Message: Decodable { let command: Command }
+        return try decode(Message.self, from: line).command
+    }
+}
+
+private func decode<Value: Decodable>(_ type: Value.Type, from line: String) throws -> Value {
+    do {
+        return try JSONDecoder().decode(type, from: Data(line.utf8))
+    } catch {
+        throw Failure("a message to the bridge is not valid: \(error)")
+    }
+}
+
+func report(_ event: String, message: String? = nil) {
+    struct Event: Encodable {
+        let event: String
+        let message: String?
+    }
+    guard let line = try? JSONEncoder().encode(Event(event: event, message: message)) else { return }
+    try? FileHandle.standardOutput.write(contentsOf: line + Data("\n".utf8))
+}
+
+func fail(_ error: Error) -> Never {
+    report("error", message: error.localizedDescription)
+    exit(1)
+}
+
+/// Reads standard input to its end, which comes when the parent goes.
+func converse(start: (Spec) -> Void, obey: (Command) -> Void) {
+    do {
+        guard let first = readLine() else { return }
+        start(try Spec.parse(first))
+        while let line = readLine() { obey(try Command.parse(line)) }
+    } catch {
+        fail(error)
+    }
+}

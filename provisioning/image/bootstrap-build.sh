@@ -1,0 +1,14 @@
+#!/bin/sh
+# bootstrap-build.sh OUT FORMAT MMDEBSTRAP-ARGUMENT...: builds the base image into the shared folder OUT.
+# The arguments name /scratch/tree as the target, and FORMAT is the mke2fs line that makes a disk of it.
+set -eu
+out=$1 format=$2
+shift 2
+mkdir /scratch
+mke2fs -q -t ext4 -O ^has_journal -E assume_storage_prezeroed=1 /dev/vda
+mount -o nobarrier,noinit_itable /dev/vda /scratch
+TMPDIR=/scratch mmdebstrap --mode=root "$@"
+echo "I: writing the disk" >&2
+$format
+cp --sparse=always /scratch/base.raw /scratch/tree/boot/vibebox/* "$out"
+sync

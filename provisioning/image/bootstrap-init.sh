@@ -1,0 +1,7 @@
+#!/bin/sh
+# The bootstrap VM's first process. Its whole system is unpacked packages in memory, so it starts by
+# compiling the agent, which is then both its way to the host and one of its results.
+set -eu
+export PATH=/usr/bin:/usr/sbin
+gcc -O2 -s -static -o /agent /native/*.c
+VIBEBOX_DISKLESS=1 exec /agent

@@ -1,0 +1,113 @@
+// Builds in a small VM what this host cannot build itself.
+import { randomBytes } from "node:crypto";
+import fs from "node:fs";
+import path from "node:path";
+import { boot, wake, whileAlive } from "../guest/boot.ts";
+import { SYSTEM_PATH } from "../guest/environment.ts";
+import type { Driver } from "../machine/driver.ts";
+import { Gateway } from "../network/gateway.ts";
+import { NameTable } from "../network/names.ts";
+import { hostNetwork } from "../network/outside.ts";
+import { compilePolicy } from "../network/policy.ts";
+import { Secrets } from "../network/secrets.ts";
+import { createMachine } from "../store/instance.ts";
+import { lock } from "../store/lock.ts";
+import { instanceFolder } from "../store/paths.ts";
+import { VibeboxError } from "../support/errors.ts";
+import { makePrivateFolder, removeTree } from "../support/files.ts";
+import { makeBootstrapSystem } from "./bootstrap-system.ts";
+import type { Progress } from "./cache.ts";
+import { stepOf } from "./mmdebstrap.ts";
+
+const SCRATCH_GB = 8;
+const BOOT_MS = 15 * 60_000;
+
+export interface Errand {
+  /** The folder that the guest sees, and writes its results to. */
+  out: string;
+  scratch: string;
+  args(guestOut: string): string[];
+  env?: Record<string, string>;
+}
+
+/** Runs one command as root in the bootstrap VM, which holds Debian's code and vibebox's alone. */
+export async function runInBootstrapVm(
+  driver: Driver,
+  { out, scratch, args, env }: Errand,
+  progress: Progress,
+): Promise<void> {
+  const system = makePrivateFolder(path.join(scratch, "system"));
+  await makeBootstrapSystem(system, (step) => progress(`bootstrap VM: ${step}`));
+  fs.writeFileSync(path.join(system, "base.raw"), "");
+  // The instance lives in the scratch folder, which goes even if this process is killed.
+  const id = randomBytes(8).toString("hex");
+  makePrivateFolder(path.dirname(instanceFolder(id)));
+  fs.symlinkSync(makePrivateFolder(path.join(scratch, "instance")), instanceFolder(id));
+  const fd = await lock(instanceFolder(id), "exclusive");
+  try {
+    await driver.prepare(progress);
+    await createMachine(id, system, driver, SCRATCH_GB);
+    progress("bootstrap VM: starting");
+    const nothing = (): void => {};
+    const booted = await boot(
+      driver,
+      {
+        ...{
+          id,
+          lock: fd,
+          cpuCount: 2,
+          ramMb: 2048,
+          stamp: "",
+          masks: Promise.resolve([]),
+          signal: new AbortController().signal,
+        },
+        initramfs: path.join(system, "initramfs"),
+        exports: [{ source: fs.realpathSync(out), kind: "folder", writable: true, grafts: [] }],
+        report: { progress, notice: progress, mark: nothing, console: nothing },
+      },
+      BOOT_MS,
+    );
+    const { guest, machine } = booted;
+    try {
+      // A company's mirror may have a private address.
+      const policy = compilePolicy({
+        mode: "open",
+        allow: ["10.0.0.0/8", "172.16.0.0/12", "192.168.0.0/16", "100.64.0.0/10", "fc00::/7"],
+        deny: [],
+        hostPorts: [],
+      });
+      const tls = (): Promise<never> => Promise.reject(new Error("this VM has no secrets"));
+      new Gateway({
+        policy,
+        names: new NameTable(),
+        secrets: new Secrets(id),
+        outside: hostNetwork,
+        log: nothing,
+        tls,
+      }).serve(guest.link);
+      await wake(guest);
+      const onOutput = (bytes: Buffer): void => {
+        for (const step of bytes.toString().split("\n").map(stepOf)) if (step) progress(`base image: ${step}`);
+      };
+      const command = {
+        args: args(machine.exportPath(0)),
+        folder: "/",
+        root: true,
+        env: { PATH: SYSTEM_PATH, LC_ALL: "C.UTF-8", ...env },
+      };
+      const { code, lines } = await whileAlive(booted, guest.run(command, onOutput));
+      if (code !== 0)
+        throw new VibeboxError(
+          "image_failed",
+          `the build in the bootstrap VM failed with code ${code}`,
+          undefined,
+          lines,
+        );
+    } finally {
+      await machine.kill();
+    }
+  } finally {
+    removeTree(instanceFolder(id));
+    fs.closeSync(fd);
+  }
+}

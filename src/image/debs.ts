@@ -1,0 +1,40 @@
+// Downloads Debian packages and opens them, without dpkg. None of their scripts runs.
+import { gunzipSync } from "node:zlib";
+import { VibeboxError } from "../support/errors.ts";
+import { checked, type Package, unxz } from "./debian-index.ts";
+import { getBytes } from "./download.ts";
+
+const AHEAD = 4;
+
+/** The tar file of a package's contents. */
+function contentsOf(deb: Buffer, name: string): Buffer | Promise<Buffer> {
+  for (let at = 8; at + 60 <= deb.length; ) {
+    const member = deb.toString("latin1", at, at + 16).replace(/\/? *$/, "");
+    const size = Number(deb.toString("latin1", at + 48, at + 58));
+    const bytes = deb.subarray(at + 60, at + 60 + size);
+    if (member === "data.tar.xz") return unxz(bytes);
+    if (member === "data.tar.gz") return gunzipSync(bytes);
+    if (member === "data.tar") return bytes;
+    at += 60 + size + (size % 2);
+  }
+  throw new VibeboxError("image_failed", `the package ${name} is packed in a way that vibebox cannot open`);
+}
+
+/** Each package's contents in turn, while the next few download. */
+export async function* openPackages(
+  packages: readonly Package[],
+  progress: (step: string) => void,
+): AsyncGenerator<Buffer> {
+  const downloads: (Promise<Buffer> | undefined)[] = [];
+  for (const [at, { name, url, sha256 }] of packages.entries()) {
+    for (const next of packages.slice(downloads.length, at + AHEAD)) {
+      const download = getBytes(next.url).catch(() => getBytes(next.url));
+      download.catch(() => {});
+      downloads.push(download);
+    }
+    if (at % 50 === 0) progress(`downloading packages (${at} of ${packages.length})`);
+    const deb = checked(await (downloads[at] as Promise<Buffer>), sha256, url);
+    downloads[at] = undefined;
+    yield contentsOf(deb, name);
+  }
+}

@@ -1,0 +1,197 @@
+// A base image as one file: a gzipped tar of a manifest, the kernel, its modules and the disk.
+import { createHash } from "node:crypto";
+import fs from "node:fs";
+import path from "node:path";
+import { pipeline } from "node:stream/promises";
+import { createGunzip, createGzip } from "node:zlib";
+import { Header, Parser, type ReadEntry } from "tar";
+import { z } from "zod";
+import { PINNED } from "../store/instance.ts";
+import { errorMessage, VibeboxError } from "../support/errors.ts";
+import { namesIn } from "../support/files.ts";
+import { formatBytes, quote } from "../support/text.ts";
+import { digest, type Progress, type Recipe } from "./cache.ts";
+import { get, sha256Of } from "./download.ts";
+
+const MANIFEST = "manifest.json";
+export const MAX_IMAGE_BYTES = 4 * 2 ** 30;
+const PAGE = 4096;
+const ZEROS = Buffer.alloc(PAGE);
+const TRIES = 5;
+
+const manifestSchema = z.object({
+  version: z.literal(1),
+  recipe: z.string(),
+  files: z
+    .array(z.object({ name: z.string().regex(PINNED), size: z.number().int().min(0), sha256: z.string() }))
+    .max(32),
+});
+
+/** Reports each tenth of the way. */
+function meter(what: string, total: number, progress: Progress): (done: number) => void {
+  let tenths = 0;
+  return (done) => {
+    if (!(Math.floor((done / total) * 10) > tenths)) return;
+    tenths = Math.floor((done / total) * 10);
+    progress(`${what}: ${tenths * 10}% of ${formatBytes(total)}`);
+  };
+}
+
+export async function exportImage(recipe: Recipe, folder: string, file: string, progress: Progress): Promise<void> {
+  const describe = async (name: string) => ({
+    name,
+    size: fs.statSync(path.join(folder, name)).size,
+    sha256: await sha256Of(path.join(folder, name)),
+  });
+  const files = await Promise.all(
+    namesIn(folder)
+      .filter((name) => PINNED.test(name))
+      .sort()
+      .map(describe),
+  );
+  const manifest = Buffer.from(JSON.stringify({ version: 1, recipe: digest(recipe.inputs), files }));
+  const report = meter(
+    "exporting",
+    files.reduce((sum, { size }) => sum + size, 0),
+    progress,
+  );
+  async function* archive(): AsyncGenerator<Buffer> {
+    let done = 0;
+    for (const { name, size } of [{ name: MANIFEST, size: manifest.length }, ...files]) {
+      const header = Buffer.alloc(512);
+      new Header({ path: name, size, mode: 0o644, type: "File", mtime: new Date(0) }).encode(header);
+      yield header;
+      for await (const chunk of name === MANIFEST
+        ? [manifest]
+        : fs.createReadStream(path.join(folder, name), { highWaterMark: 1 << 20 })) {
+        yield chunk;
+        done += chunk.length;
+        report(done);
+      }
+      yield Buffer.alloc(-size & 511);
+    }
+    yield Buffer.alloc(1024);
+  }
+  const part = `${file}.part`;
+  try {
+    await pipeline(archive(), createGzip({ level: 1, chunkSize: 1 << 20 }), fs.createWriteStream(part));
+    fs.renameSync(part, file);
+  } finally {
+    fs.rmSync(part, { force: true });
+  }
+}
+
+function writeSparse(fd: number, chunk: Buffer, position: number): void {
+  for (let start = 0, at = 0; start < chunk.length; at += PAGE) {
+    if (at < chunk.length && !ZEROS.equals(chunk.subarray(at, at + PAGE))) continue;
+    const run = chunk.subarray(start, at);
+    for (let written = 0; written < run.length; )
+      written += fs.writeSync(fd, run, written, run.length - written, position + start + written);
+    start = at + PAGE;
+  }
+}
+
+/** Takes only the plain files that the manifest lists, under names that vibebox knows, at the sizes that it gives. */
+export async function unpackImage(recipe: Recipe, file: string, folder: string, progress: Progress): Promise<void> {
+  let manifest: z.infer<typeof manifestSchema> | undefined;
+  const received = new Set<string>();
+  const readManifest = (entry: ReadEntry): void => {
+    if (entry.path !== MANIFEST || entry.size > 1 << 16) throw new Error("it does not start with a manifest");
+    const chunks: Buffer[] = [];
+    entry
+      .on("data", (chunk: Buffer) => chunks.push(chunk))
+      .on("end", () => {
+        manifest = manifestSchema.safeParse(JSON.parse(Buffer.concat(chunks).toString())).data;
+        if (!manifest) throw new Error("its manifest is not one that this vibebox reads");
+        if (manifest.recipe !== digest(recipe.inputs))
+          throw new Error("it was made for another architecture, or by a vibebox with another image");
+      });
+  };
+  const onReadEntry = (entry: ReadEntry): void => {
+    if (entry.type !== "File") throw new Error(`${quote(entry.path)} is not a plain file`);
+    if (!manifest) {
+      readManifest(entry);
+      return;
+    }
+    const listed = manifest.files.find(
+      ({ name, size }) => name === entry.path && size === entry.size && size <= MAX_IMAGE_BYTES,
+    );
+    if (!listed) throw new Error(`${quote(entry.path)} is not as its manifest says`);
+    if (fs.existsSync(path.join(folder, listed.name))) throw new Error(`${listed.name} is in it twice`);
+    const fd = fs.openSync(path.join(folder, listed.name), "wx", 0o400);
+    const hash = createHash("sha256");
+    let position = 0;
+    entry.on("data", (chunk: Buffer) => {
+      hash.update(chunk);
+      writeSparse(fd, chunk, position);
+      position += chunk.length;
+    });
+    entry.on("end", () => {
+      fs.ftruncateSync(fd, listed.size);
+      fs.closeSync(fd);
+      if (position === listed.size && hash.digest("hex") === listed.sha256) received.add(listed.name);
+    });
+  };
+  try {
+    const parser = new Parser({ onReadEntry, strict: true });
+    parser.on("error", (error) => {
+      throw error;
+    });
+    const source = fs.createReadStream(file, { highWaterMark: 1 << 20 });
+    const report = meter("importing", fs.statSync(file).size, progress);
+    let total = 0;
+    await pipeline(source, createGunzip({ chunkSize: 1 << 20 }), async (chunks: AsyncIterable<Buffer>) => {
+      for await (const chunk of chunks) {
+        // The parser would open a second layer of compression by itself, past this count.
+        if (total === 0 && !chunk.toString("latin1", 0, 20).startsWith(MANIFEST))
+          throw new Error("it does not start with a manifest");
+        total += chunk.length;
+        if (total > MAX_IMAGE_BYTES) throw new Error(`it unpacks to more than ${formatBytes(MAX_IMAGE_BYTES)}`);
+        parser.write(chunk);
+        report(source.bytesRead);
+      }
+    });
+    const lacking = ["base.raw", "kernel", ...(manifest?.files.map(({ name }) => name) ?? [])].find(
+      (name) => !received.has(name),
+    );
+    if (lacking) throw new Error(`${lacking} is missing or does not match its checksum`);
+  } catch (error) {
+    if ((error as NodeJS.ErrnoException).syscall) throw error;
+    throw new VibeboxError("image_failed", `that is not a usable image: ${errorMessage(error)}`);
+  }
+}
+
+/** Goes on from what `file` already holds, now and in a later run, as long as the server's copy is the same one. */
+export async function downloadResuming(url: string, file: string, progress: Progress): Promise<void> {
+  const tagFile = `${file}.tag`;
+  for (let tries = 1; ; tries++) {
+    const tag = fs.existsSync(tagFile) ? fs.readFileSync(tagFile, "utf8") : "";
+    const held = tag ? (fs.statSync(file, { throwIfNoEntry: false })?.size ?? 0) : 0;
+    const reply = await get(url, held ? { range: `bytes=${held}-`, "if-range": tag } : {}, [200, 206, 416]);
+    if (reply.status === 416) return;
+    let done = reply.status === 206 ? held : 0;
+    const report = meter("downloading", done + Number(reply.header("content-length")), progress);
+    const fd = fs.openSync(file, done ? "a" : "w");
+    try {
+      fs.writeFileSync(tagFile, reply.header("etag") ?? reply.header("last-modified") ?? "");
+      for await (const chunk of reply.body) {
+        done += chunk.length;
+        if (done > MAX_IMAGE_BYTES)
+          throw new VibeboxError("too_large", `the download is larger than ${formatBytes(MAX_IMAGE_BYTES)}`);
+        fs.writeFileSync(fd, chunk);
+        report(done);
+      }
+      return;
+    } catch (error) {
+      if (error instanceof VibeboxError || (error as NodeJS.ErrnoException).syscall === "write") throw error;
+      if (tries === TRIES)
+        throw new VibeboxError(
+          "download_failed",
+          `the download keeps breaking off: ${errorMessage(error)}`,
+          "Run the command again to go on from here.",
+        );
+    } finally {
+      fs.closeSync(fd);
+    }
+  }
+}

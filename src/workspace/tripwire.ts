@@ -1,0 +1,117 @@
+// Where masks hold only in the guest, root there can reach the config and .git. The host then watches the
+// files in them that run code, reports a change at once, and keeps what they were for `vibebox restore`.
+import fs from "node:fs";
+import path from "node:path";
+import { instanceFolder } from "../store/paths.ts";
+import { readRecordIfWhole, writeRecord } from "../store/records.ts";
+import { encode } from "../support/bytes.ts";
+import { linkTarget, readSmallFile, removeTree } from "../support/files.ts";
+import { upward } from "../support/paths.ts";
+import { list, look } from "./tree.ts";
+
+const POLL_MS = 500;
+const MAX_FILE_BYTES = 1 << 20;
+const MAX_FILES = 2000;
+const IN_REPOSITORY = ["config", "config.worktree", "commondir", "info/attributes", "objects/info/alternates"];
+
+/** "MODE BASE64" for a file, "link BASE64" for a symlink, "other", or "" where nothing is. */
+type State = string;
+
+const recordFile = (id: string): string => path.join(instanceFolder(id), "tripped.json");
+
+/** What each changed path held before. */
+export const trippedFiles = (id: string): Map<string, State> =>
+  new Map(readRecordIfWhole<{ files: [string, State][] }>(recordFile(id), { files: "object" })?.files);
+
+export const forgetTripped = (id: string): void => removeTree(recordFile(id));
+
+function stateOf(file: string): State {
+  const entry = look(file);
+  if (!entry || entry.isDirectory()) return "";
+  try {
+    const bytes = entry.isSymbolicLink() ? encode(linkTarget(file)) : readSmallFile(file, MAX_FILE_BYTES);
+    return bytes ? `${entry.isSymbolicLink() ? "link" : entry.mode & 0o777} ${bytes.toString("base64")}` : "other";
+  } catch {
+    return "other";
+  }
+}
+
+function watchedIn(gitFolder: string, depth = 0): string[] {
+  if (!look(gitFolder)?.isDirectory() || depth > 8) return [gitFolder];
+  const inside = (name: string): string[] => {
+    const folder = path.join(gitFolder, name);
+    return look(folder)?.isDirectory()
+      ? list(folder)
+          .slice(0, MAX_FILES)
+          .map((entry) => path.join(folder, entry.name))
+      : [];
+  };
+  // A submodule's name may have several parts.
+  const others = [
+    ...inside("modules"),
+    ...inside("worktrees"),
+    ...(depth && !look(path.join(gitFolder, "HEAD")) ? inside("") : []),
+  ];
+  const own = [...IN_REPOSITORY, "hooks"].map((name) => path.join(gitFolder, name));
+  return [
+    gitFolder,
+    ...own,
+    ...inside("hooks"),
+    ...others.filter((folder) => look(folder)?.isDirectory()).flatMap((folder) => watchedIn(folder, depth + 1)),
+  ];
+}
+
+/** Call while the sandbox is stopped. */
+export function restoreTripped(id: string, project: string): void {
+  for (const [file, state] of [...trippedFiles(id)].sort()) {
+    const [kind = "", content = ""] = state.split(" ");
+    for (const folder of upward(path.dirname(file)).reverse()) {
+      if (!folder.startsWith(`${project}/`) || look(folder)?.isDirectory()) continue;
+      removeTree(folder);
+      fs.mkdirSync(encode(folder));
+    }
+    if (kind === "other" || (kind === "" && look(file)?.isDirectory())) continue;
+    removeTree(file);
+    if (kind === "link") fs.symlinkSync(Buffer.from(content, "base64"), encode(file));
+    else if (kind) fs.writeFileSync(encode(file), Buffer.from(content, "base64"), { flag: "wx", mode: Number(kind) });
+  }
+  forgetTripped(id);
+}
+
+/** Returns the function that ends the watch, after one last look. */
+export function setTripwire(
+  id: string,
+  project: string,
+  configPath: string,
+  gitFolders: string[],
+  notice: (line: string) => void,
+): () => void {
+  const files = (): string[] => [configPath, ...gitFolders.flatMap((folder) => watchedIn(folder))].slice(0, MAX_FILES);
+  const seen = new Map(files().map((file) => [file, stateOf(file)]));
+  const report = (changed: string[]): void => {
+    const names = changed.slice(0, 10).map((file) => path.relative(project, file));
+    if (names.length)
+      notice(
+        `${names.join(", ")} changed while the sandbox ran. If that was not you, run \`vibebox restore\` before any git command`,
+      );
+  };
+  const check = (): void => {
+    const changed = [...new Set([...seen.keys(), ...files()])].filter(
+      (file) => stateOf(file) !== (seen.get(file) ?? ""),
+    );
+    if (!changed.length) return;
+    const tripped = trippedFiles(id);
+    for (const file of changed) {
+      if (!tripped.has(file) && tripped.size < 2 * MAX_FILES) tripped.set(file, seen.get(file) ?? "");
+      if (seen.has(file) || seen.size < 2 * MAX_FILES) seen.set(file, stateOf(file));
+    }
+    report(changed);
+    writeRecord(recordFile(id), { files: [...tripped] });
+  };
+  report([...trippedFiles(id).keys()]);
+  const timer = setInterval(check, POLL_MS);
+  return () => {
+    clearInterval(timer);
+    check();
+  };
+}

@@ -1,0 +1,100 @@
+#!/usr/bin/env node
+// Speaks the Swift bridge's protocol, and boots the same spec in QEMU: raw disks, plain shares, no masks.
+const fs = require("node:fs");
+const path = require("node:path");
+const readline = require("node:readline");
+const { architecture } = require("../../dist/image/architecture.js");
+const { ensure } = require("../../dist/image/cache.js");
+const { spawnJailed } = require("../../dist/image/jail.js");
+const { keeperRecipe, runtimeRecipe } = require("../../dist/image/recipes.js");
+const { hostAcceleration } = require("../../dist/machine/qemu/acceleration.js");
+const { machineOptions } = require("../../dist/machine/qemu/arguments.js");
+const { Monitor } = require("../../dist/machine/qemu/monitor.js");
+const { ShareServer } = require("../../dist/machine/qemu/shares.js");
+const { outputOf } = require("../../dist/support/processes.js");
+
+const report = (event, message) => console.log(JSON.stringify({ event, message }));
+const fail = (error) => {
+  report("error", [error.message, ...(error.details ?? [])].join(": "));
+  process.exit(1);
+};
+
+async function start(spec) {
+  if (spec.version !== 1) throw new Error(`version ${spec.version}`);
+  const programs = { runtime: await ensure(runtimeRecipe(), () => {}), keeper: await ensure(keeperRecipe(), () => {}) };
+  const sockets = fs.mkdtempSync(path.join(path.dirname(spec.initramfs), "stand-in-"));
+  const serve = ({ tag, path: folder, readOnly }) =>
+    new ShareServer(
+      programs,
+      path.join(sockets, tag),
+      [readOnly ? "--ro-bind" : "--bind", folder, "/view"],
+      ["--cache=never", "--allow-mmap"],
+    ).listening;
+  await Promise.all(spec.shares.map(serve));
+  const qemu = spawnJailed({
+    runtime: programs.runtime,
+    descriptors: [spec.linkFd, spec.consoleFd, "pipe"],
+    options: [
+      ...["--proc", "/proc", "--dev-bind-try", "/dev/kvm", "/dev/kvm", "--ro-bind", sockets, "/sockets"],
+      ...["--ro-bind", spec.kernel, "/kernel", "--ro-bind", spec.initramfs, "/initramfs"],
+      ...spec.disks.flatMap((disk, at) => [disk.readOnly ? "--ro-bind" : "--bind", disk.path, `/disk${at}`]),
+    ],
+    command: [
+      `qemu-system-${architecture().gnu}`,
+      ...machineOptions({ architecture: architecture().gnu, kvm: hostAcceleration().kvm }),
+      ...[
+        "-smp",
+        `${spec.cpuCount}`,
+        "-m",
+        `${spec.memoryMb}M`,
+        "-object",
+        `memory-backend-memfd,id=ram,size=${spec.memoryMb}M,share=on`,
+      ],
+      ...["-kernel", "/kernel", "-initrd", "/initramfs", "-append", spec.commandLine],
+      ...["link", "console", "monitor"].flatMap((id, at) => ["-chardev", `socket,id=${id},fd=${3 + at}`]),
+      // Two devices, as in the real bridge.
+      ...["-device", "virtio-serial-pci,id=first,max_ports=1", "-device", "virtconsole,bus=first.0,chardev=console"],
+      ...[
+        "-device",
+        "virtio-serial-pci,id=second,max_ports=2",
+        "-device",
+        "virtserialport,bus=second.0,chardev=link,nr=1",
+      ],
+      ...["-mon", "chardev=monitor,mode=control"],
+      ...spec.disks.flatMap((disk, at) => [
+        "-drive",
+        `file=/disk${at},format=raw,if=virtio,readonly=${disk.readOnly ? "on" : "off"}`,
+      ]),
+      ...spec.shares.flatMap(({ tag }) => [
+        "-chardev",
+        `socket,id=${tag},path=/sockets/${tag}/socket`,
+        "-device",
+        `vhost-user-fs-pci,chardev=${tag},tag=${tag}`,
+      ]),
+    ],
+  });
+  outputOf(qemu, "boot_failed", "QEMU").then(() => {
+    report("stopped");
+    process.exit(0);
+  }, fail);
+  const monitor = new Monitor(qemu.stdio[5]);
+  await monitor.command("query-status").catch(() => new Promise(() => {}));
+  report("started");
+  return monitor;
+}
+
+async function main() {
+  let monitor;
+  for await (const line of readline.createInterface(process.stdin)) {
+    const message = JSON.parse(line);
+    if (!monitor) {
+      monitor = await start(message);
+      continue;
+    }
+    await monitor.command({ pause: "stop", resume: "cont" }[message.command]);
+    report(`${message.command}d`);
+  }
+  process.exit(0);
+}
+
+main().catch(fail);

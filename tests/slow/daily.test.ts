@@ -1,0 +1,114 @@
+// A day's work: real packages, a dev server, containers, and an image that travels.
+import { spawn } from "node:child_process";
+import fs from "node:fs";
+import http from "node:http";
+import { afterEach, expect, it } from "vitest";
+import { eventually, Home } from "../support/project.ts";
+import { listen } from "../support/servers.ts";
+
+const home = new Home();
+afterEach(() => home.ok("stop", "--all", "--power-off"));
+const ROOMY = ["box.ram_mb = 2048", "box.mounts = []"];
+
+it("reloads a Vite page in the host's Chromium when the host edits it", async () => {
+  const reports = [];
+  const port = await listen(http.createServer((request, response) => response.end(String(reports.push(request.url)))));
+  const page = (word) => `fetch("http://127.0.0.1:${port}/${word}", { mode: "no-cors" });`;
+  const project = home.project("vite", ...ROOMY, 'box.tools = ["node"]', 'box.local = ["node_modules"]');
+  project.write({
+    "package.json": '{ "dependencies": { "vite": "^6" } }',
+    "index.html": '<script type="module" src="/main.js"></script>',
+    "main.js": page("first"),
+  });
+  await project.sh("npm install --package-lock-only --no-audit && npm ci --no-audit");
+  expect(fs.readdirSync(project.path("node_modules"))).toEqual([]);
+  project.spawn(["exec", "node_modules/.bin/vite"]);
+  const [published] = await eventually(async () => {
+    const { network } = await project.json("explain");
+    return network.published.length ? network.published : Promise.reject();
+  }, 300_000);
+  const flags = [
+    "--headless",
+    "--no-sandbox",
+    "--remote-debugging-pipe",
+    "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
+    `--user-data-dir=${home.path("browser")}`,
+  ];
+  const browser = spawn("chromium", [...flags, `http://127.0.0.1:${published.host}`], {
+    env: home.env,
+    stdio: ["ignore", "ignore", "ignore", "pipe", "pipe"],
+  });
+  try {
+    await eventually(() => expect(reports).toEqual(["/first"]), 300_000);
+    await new Promise((resolve) => setTimeout(resolve, 5000));
+    project.write({ "main.js": page("second") });
+    await eventually(() => expect(reports).toContain("/second"));
+  } finally {
+    browser.kill();
+  }
+});
+
+it("installs Docker through box.packages, whose containers meet the same policy", async () => {
+  const [shared, unshared] = [
+    await listen(http.createServer((_, response) => response.end("reached"))),
+    await listen(http.createServer()),
+  ];
+  const project = home.project(
+    "docker",
+    ...ROOMY,
+    'box.packages = ["docker.io", "busybox-static"]',
+    `network.host_ports = [${shared}]`,
+  );
+  await project.write({ "image/Dockerfile": 'FROM scratch\nCOPY busybox /\nENTRYPOINT ["/busybox"]\n' }).ok("allow");
+  await project.sh("cp /usr/bin/busybox image; sudo systemctl start docker; sudo docker build -q -t built image");
+  const get = (port) => project.root(`docker run --rm built wget -qO- http://host.vibebox.internal:${port}`);
+  expect([(await get(shared)).stdout, (await get(unshared)).code]).toEqual(["reached", 1]);
+  expect(await project.ok("logs", "--network")).toMatch(new RegExp(`refused +host.vibebox.internal:${unshared}`));
+});
+
+it("takes published Node, C and Python packages through install, build and their own tests", async () => {
+  const project = home.project("packages", ...ROOMY, 'box.tools = ["node"]');
+  await project.sh(`sed 's/^deb /deb-src /' /etc/apt/sources.list | sudo tee /etc/apt/sources.list.d/sources.list
+    sudo apt-get update; sudo apt-get install -y --no-install-recommends python3-setuptools; apt-get source jsmn python-iniparse`);
+  expect(await project.sh("cd jsmn-*/ && make test")).toMatch(/PASSED: \d+\nFAILED: 0/);
+  const python =
+    "python3 -m venv --system-site-packages --without-pip ../env && python3 setup.py -q build && ../env/bin/python runtests.py 2>&1";
+  expect(await project.sh(`cd python-iniparse-*/ && ${python}`)).toMatch(/Ran \d+ tests.*OK/s);
+  const node =
+    "npm pack --silent concat-map@0.0.1 && tar xf concat-map*.tgz && cd package && npm install --no-audit && npm test";
+  expect(await project.sh(node)).toMatch(/# pass +\d+\n\n# ok/);
+});
+
+it("honours a project's .tool-versions", async () => {
+  const project = home.project(
+    "pinned",
+    ...ROOMY,
+    'box.tools = ["node"]',
+    'network.mode = "allowlist"',
+    'network.allow = ["@npm"]',
+  );
+  project.write({ ".tool-versions": "npm:semver 7.5.4\n" });
+  expect(await project.sh("semver --help")).toContain("SemVer 7.5.4");
+});
+
+it("moves an image to another machine, which boots it without building", async () => {
+  const [sum] = (await home.ok("image", "export", "image.tgz")).split(" ");
+  const port = await listen(
+    http.createServer((_, response) => fs.createReadStream(home.path("image.tgz")).pipe(response)),
+  );
+  const env = { XDG_CACHE_HOME: home.path("other-cache") };
+  expect((await home.run(["image", "import", `http://127.0.0.1:${port}/`, "--sha256", sum], { env })).code).toBe(0);
+  const { stdout, stderr } = await home
+    .project("imported")
+    .run(["exec", "sh", "-c", "ls -A ~/.ssh /etc/ssh/*_key /opt/vibebox/tools; echo booted"], { env });
+  expect([stdout.replace("/opt/vibebox/tools:\n", ""), stderr.includes("building the base image")]).toEqual([
+    "booted\n",
+    false,
+  ]);
+});
+
+it("walks 100,000 files", async () => {
+  const project = home.project("many");
+  for (let at = 0; at < 100_000; at++) project.write({ [`tree/${at % 1000}/${at}`]: "" });
+  expect(await project.sh("find tree -type f -size -1 | wc -l")).toBe("100000");
+});

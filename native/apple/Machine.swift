@@ -44,6 +44,7 @@ private func configuration(for spec: Spec) throws -> VZVirtualMachineConfigurati
     link.isConsole = false
     link.attachment = attachment(spec.linkFd)
     let ports = VZVirtioConsoleDeviceConfiguration()
+    ports.ports.maximumPortCount = 2
     ports.ports[1] = link
     result.consoleDevices = [ports]
 

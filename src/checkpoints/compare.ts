@@ -1,6 +1,6 @@
 // The differences between two snapshots.
 import { gitBytes } from "../host/git.ts";
-import type { FileChange } from "../sdk/types.ts";
+import type { FileChange } from "../support/api.ts";
 import { decode, splitFields } from "../support/bytes.ts";
 import { upward } from "../support/paths.ts";
 import { isRisky } from "../workspace/risky.ts";

@@ -1,9 +1,9 @@
 // A project's list of checkpoints, and the rule that prunes it.
 import path from "node:path";
-import type { Checkpoint } from "../sdk/types.ts";
 import { withLock } from "../store/lock.ts";
 import { checkpointsFolder } from "../store/paths.ts";
 import { readRecord, writeRecord } from "../store/records.ts";
+import type { Checkpoint } from "../support/api.ts";
 import { VibeboxError } from "../support/errors.ts";
 import { namesIn, removeTree } from "../support/files.ts";
 import { quote } from "../support/text.ts";

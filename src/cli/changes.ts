@@ -1,5 +1,5 @@
 // Prints what changed, for `diff`, `undo` and jobs.
-import type { Checkpoint, Diff, FileChange } from "../sdk/types.ts";
+import type { Checkpoint, Diff, FileChange } from "../support/api.ts";
 import { encode } from "../support/bytes.ts";
 import { printable } from "../support/text.ts";
 import { columns, print, printJson, say, styled } from "./output.ts";

@@ -1,7 +1,9 @@
 // A base image as one file: a gzipped tar of a manifest, the kernel, its modules and the disk.
+
 import { createHash } from "node:crypto";
 import fs from "node:fs";
 import path from "node:path";
+import { pipeline as pipe } from "node:stream";
 import { pipeline } from "node:stream/promises";
 import { createGunzip, createGzip } from "node:zlib";
 import { Header, Parser, type ReadEntry } from "tar";
@@ -140,17 +142,15 @@ export async function unpackImage(recipe: Recipe, file: string, folder: string, 
     const source = fs.createReadStream(file, { highWaterMark: 1 << 20 });
     const report = meter("importing", fs.statSync(file).size, progress);
     let total = 0;
-    await pipeline(source, createGunzip({ chunkSize: 1 << 20 }), async (chunks: AsyncIterable<Buffer>) => {
-      for await (const chunk of chunks) {
-        // The parser would open a second layer of compression by itself, past this count.
-        if (total === 0 && !chunk.toString("latin1", 0, 20).startsWith(MANIFEST))
-          throw new Error("it does not start with a manifest");
-        total += chunk.length;
-        if (total > MAX_IMAGE_BYTES) throw new Error(`it unpacks to more than ${formatBytes(MAX_IMAGE_BYTES)}`);
-        parser.write(chunk);
-        report(source.bytesRead);
-      }
-    });
+    for await (const chunk of pipe(source, createGunzip({ chunkSize: 1 << 20 }), () => {}) as AsyncIterable<Buffer>) {
+      // The parser would open a second layer of compression by itself, past this count.
+      if (total === 0 && !chunk.toString("latin1", 0, 20).startsWith(MANIFEST))
+        throw new Error("it does not start with a manifest");
+      total += chunk.length;
+      if (total > MAX_IMAGE_BYTES) throw new Error(`it unpacks to more than ${formatBytes(MAX_IMAGE_BYTES)}`);
+      parser.write(chunk);
+      report(source.bytesRead);
+    }
     const lacking = ["base.raw", "kernel", ...(manifest?.files.map(({ name }) => name) ?? [])].find(
       (name) => !received.has(name),
     );

@@ -1,7 +1,7 @@
 import { capture } from "../checkpoints/capture.ts";
 import { type Difference, describe, differences } from "../checkpoints/compare.ts";
 import { History } from "../checkpoints/history.ts";
-import type { JobEvent, JobResult } from "../sdk/types.ts";
+import type { JobEvent, JobResult } from "../support/api.ts";
 import type { JobFolder } from "./store.ts";
 
 /** What the job has changed in its copy so far. */

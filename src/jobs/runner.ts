@@ -2,10 +2,10 @@
 import { StringDecoder } from "node:string_decoder";
 import { Frame } from "../link/frames.ts";
 import { agentCommand } from "../plan/agents.ts";
-import type { JobResult } from "../sdk/types.ts";
 import { type Attached, attachTo } from "../supervisor/attach.ts";
 import { resultOf } from "../supervisor/protocol.ts";
 import { stopSession } from "../supervisor/stop.ts";
+import type { JobResult } from "../support/api.ts";
 import { errorMessage } from "../support/errors.ts";
 import { Tail } from "../support/text.ts";
 import { deferred, pause } from "../support/time.ts";

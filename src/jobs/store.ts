@@ -2,11 +2,11 @@
 import fs from "node:fs";
 import path from "node:path";
 import type { AgentName } from "../plan/agents.ts";
-import type { Job, JobEvent, JobResult, JobStatus } from "../sdk/types.ts";
 import { isSessionId } from "../store/identity.ts";
 import { LineReader } from "../store/lines.ts";
 import { jobsFolder } from "../store/paths.ts";
 import { readRecord, readRecordIfWhole, writeRecord } from "../store/records.ts";
+import type { Job, JobEvent, JobResult, JobStatus } from "../support/api.ts";
 import { VibeboxError } from "../support/errors.ts";
 import { namesIn, removeTree } from "../support/files.ts";
 

@@ -5,7 +5,7 @@ import { z } from "zod";
 import { diff, takeCheckpoint, undo } from "../sdk/checkpoints.ts";
 import { execBytes } from "../sdk/command.ts";
 import { listDirectory, readFile, writeFile } from "../sdk/files.ts";
-import type { JobEvent } from "../sdk/types.ts";
+import type { JobEvent } from "../support/api.ts";
 import { errorCode, VibeboxError } from "../support/errors.ts";
 import { MAX_TEXT, type Workbench } from "./workbench.ts";
 

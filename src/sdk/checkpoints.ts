@@ -10,12 +10,20 @@ import type { Project } from "../config/project.ts";
 import { copyMachine, machineFolder } from "../store/instance.ts";
 import { claimId, findId, readSession, touchSession } from "../store/sessions.ts";
 import { whileStopped } from "../supervisor/stop.ts";
+import type {
+  Checkpoint,
+  CheckpointOptions,
+  Diff,
+  DiffOptions,
+  FileChange,
+  UndoOptions,
+  UndoResult,
+} from "../support/api.ts";
 import { errorMessage, VibeboxError } from "../support/errors.ts";
 import { isWithin } from "../support/paths.ts";
 import { quote } from "../support/text.ts";
 import { hooksPathOf } from "../workspace/risky.ts";
 import { copyMachineOf, hasMachine, replaceMachine } from "./machines.ts";
-import type { Checkpoint, CheckpointOptions, Diff, DiffOptions, FileChange, UndoOptions, UndoResult } from "./types.ts";
 
 const shown = ({ commit: _, ...checkpoint }: Stored): Checkpoint => checkpoint;
 

@@ -3,9 +3,9 @@ import { PassThrough, type Readable, Writable } from "node:stream";
 import { Frame } from "../link/frames.ts";
 import type { Client } from "../supervisor/client.ts";
 import { resultOf, SIGNALS } from "../supervisor/protocol.ts";
+import type { ExecOptions, ExecResult, GuestProcess, SpawnOptions } from "../support/api.ts";
 import { VibeboxError } from "../support/errors.ts";
 import { afterAwake, deferred } from "../support/time.ts";
-import type { ExecOptions, ExecResult, GuestProcess, SpawnOptions } from "./types.ts";
 
 export const DEFAULT_MAX_OUTPUT = 16 << 20;
 

@@ -13,10 +13,10 @@ import { cacheFolder, instanceFolder } from "../store/paths.ts";
 import { savedBudget } from "../store/saved.ts";
 import { findId } from "../store/sessions.ts";
 import { type Storage, storageOf } from "../store/storage.ts";
+import type { Session } from "../support/api.ts";
 import { isWithin } from "../support/paths.ts";
 import { readChanges } from "../workspace/changes.ts";
 import { stateOf, statusOf } from "./sessions.ts";
-import type { Session } from "./types.ts";
 
 type Enforcer = "host" | "guest";
 

@@ -1,9 +1,9 @@
 // Files, reached from inside the guest, so that the boundary is the same as for any command.
 import type { Client } from "../supervisor/client.ts";
+import type { DirectoryEntry, ExecOptions } from "../support/api.ts";
 import { splitFields } from "../support/bytes.ts";
 import { VibeboxError } from "../support/errors.ts";
 import { outputIn } from "./command.ts";
-import type { DirectoryEntry, ExecOptions } from "./types.ts";
 
 const MAX_FILE_BYTES = 256 << 20;
 const TYPES: Record<string, DirectoryEntry["type"]> = { f: "file", d: "directory", l: "symlink" };

@@ -6,6 +6,7 @@ import { CONFIG_NAME, findProject, type Project as Place } from "../config/proje
 import { findId } from "../store/sessions.ts";
 import { attach } from "../supervisor/attach.ts";
 import { stopSession } from "../supervisor/stop.ts";
+import type { Jobs, Project, ProjectOptions, Sandbox, Session, ThrowawayOptions } from "../support/api.ts";
 import { fromReport, toReport, VibeboxError } from "../support/errors.ts";
 import { removeTree } from "../support/files.ts";
 import { diff, listCheckpoints, takeCheckpoint, undo } from "./checkpoints.ts";
@@ -13,10 +14,9 @@ import { execBytes, spawnIn } from "./command.ts";
 import { listDirectory, readFile, writeFile } from "./files.ts";
 import { ProjectJobs } from "./jobs.ts";
 import { listSessions as allSessions, forgetSession, resetProject } from "./sessions.ts";
-import type { Jobs, Project, ProjectOptions, Sandbox, Session, ThrowawayOptions } from "./types.ts";
 
+export type * from "../support/api.ts";
 export type { ErrorCode } from "../support/errors.ts";
-export type * from "./types.ts";
 export { VibeboxError };
 
 /** Every failure reaches the caller as a VibeboxError. */

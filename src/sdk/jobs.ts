@@ -21,6 +21,7 @@ import { findId } from "../store/sessions.ts";
 import { type Attached, attachTo } from "../supervisor/attach.ts";
 import type { Listener } from "../supervisor/client.ts";
 import { whileStopped } from "../supervisor/stop.ts";
+import type { ApplyOptions, ApplyResult, Diff, Job, JobEvent, JobOptions, JobResult, Jobs } from "../support/api.ts";
 import { VibeboxError } from "../support/errors.ts";
 import { makePrivateFolder, removeTree } from "../support/files.ts";
 import { quote } from "../support/text.ts";
@@ -28,7 +29,6 @@ import { pause } from "../support/time.ts";
 import { offLimits } from "../workspace/off-limits.ts";
 import { sessionOf, showDifferences } from "./checkpoints.ts";
 import { copyMachineOf, hasMachine } from "./machines.ts";
-import type { ApplyOptions, ApplyResult, Diff, Job, JobEvent, JobOptions, JobResult, Jobs } from "./types.ts";
 
 const POLL_MS = 150;
 const TEND_EVERY = 7;

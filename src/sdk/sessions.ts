@@ -14,10 +14,10 @@ import { storageOf } from "../store/storage.ts";
 import { connect } from "../supervisor/client.ts";
 import type { Status } from "../supervisor/protocol.ts";
 import { whileStopped } from "../supervisor/stop.ts";
+import type { Session } from "../support/api.ts";
 import { errorMessage, VibeboxError } from "../support/errors.ts";
 import { namesIn, removeTree, spaceUsed } from "../support/files.ts";
 import { within } from "../support/time.ts";
-import type { Session } from "./types.ts";
 
 const STATUS_MS = 2000;
 

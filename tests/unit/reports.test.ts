@@ -8,7 +8,7 @@ import { configSchema } from "../../src/config/schema.ts";
 it("keeps the public API as api/vibebox.d.ts reports it", async () => {
   const read = (name) => fs.readFileSync(`dist/${name}.d.ts`, "utf8");
   const errors = read("support/errors").match(/^export (type ErrorCode .*|declare class VibeboxError [^}]*\})/gm);
-  const report = [read("sdk/index"), read("sdk/types"), ...errors]
+  const report = [read("sdk/index"), read("support/api"), ...errors]
     .join("\n")
     .replace(/^.*(from "\.|export \{ VibeboxError).*\n/gm, "");
   await expect(`${report}\n`).toMatchFileSnapshot("../../api/vibebox.d.ts");

@@ -2,7 +2,7 @@ import type { Command } from "commander";
 import { InvalidArgumentError, Option } from "commander";
 import { AGENT_NAMES, type AgentName } from "../../plan/agents.ts";
 import type { ProjectJobs } from "../../sdk/jobs.ts";
-import type { ApplyOptions, Job, JobEvent, JobResult } from "../../sdk/types.ts";
+import type { ApplyOptions, Job, JobEvent, JobResult } from "../../support/api.ts";
 import { printable } from "../../support/text.ts";
 import { type DiffFlags, fileLines, printDiff } from "../changes.ts";
 import { askingToAllow, runAttached } from "../enter.ts";

@@ -1,6 +1,6 @@
 import type { Command } from "commander";
 import { listSessions } from "../../sdk/sessions.ts";
-import type { Session } from "../../sdk/types.ts";
+import type { Session } from "../../support/api.ts";
 import { formatBytes } from "../../support/text.ts";
 import { ago, columns, print, printJson, say } from "../output.ts";
 import type { Context } from "../program.ts";

@@ -26,9 +26,10 @@ export interface GitOptions {
   folder: string;
   env?: NodeJS.ProcessEnv;
   input?: string | Buffer;
+  timeoutMs?: number;
 }
 
-export function spawnGit(args: readonly string[], { folder, env }: GitOptions): ChildProcess {
+export function spawnGit(args: readonly string[], { folder, env, timeoutMs }: GitOptions): ChildProcess {
   const inherited = Object.entries(process.env).filter(([name]) => !/^GIT_(?!CONFIG|AUTHOR_|COMMITTER_)/.test(name));
   const fixed = {
     GIT_ALLOW_PROTOCOL: "none",
@@ -42,6 +43,7 @@ export function spawnGit(args: readonly string[], { folder, env }: GitOptions): 
   try {
     return spawn("git", [...INERT, ...args], {
       cwd: fd === undefined ? folder : `/proc/${process.pid}/fd/${fd}`,
+      timeout: timeoutMs,
       env: { ...Object.fromEntries(inherited), ...fixed, ...env },
     });
   } finally {

@@ -5,6 +5,9 @@ import { repositoryHolding } from "../config/repositories.ts";
 import { git } from "../host/git.ts";
 import { isWithin } from "../support/paths.ts";
 
+/** A config that is a pipe would hold git, and the boot, for ever. */
+const GIT_MS = 5000;
+
 const NAMES = new Set([
   ...[".git", ".husky", ".githooks", ".pre-commit-config.yaml", "lefthook.yml", ".lefthook.yml"],
   ...[".claude", ".codex", ".cursor", ".mcp.json", ".vscode", ".idea", ".zed", ".devcontainer", ".devcontainer.json"],
@@ -49,7 +52,9 @@ const ownValue = (values: string): string | undefined => values.split("\n").at(-
 /** The folder that core.hooksPath names, from the project's top, if it lies in the project. */
 export async function hooksPathOf(directory: string): Promise<string | undefined> {
   const top = repositoryHolding(directory)?.top;
-  const value = top && (await git(["config", "--get-all", "core.hooksPath"], { folder: top }).then(ownValue, () => ""));
+  const value =
+    top &&
+    (await git(["config", "--get-all", "core.hooksPath"], { folder: top, timeoutMs: GIT_MS }).then(ownValue, () => ""));
   const folder = top && value && path.resolve(top, value.replace(/^~(?=\/)/, os.homedir()));
   return folder && folder !== directory && isWithin(directory, folder) ? path.relative(directory, folder) : undefined;
 }

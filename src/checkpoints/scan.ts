@@ -1,7 +1,6 @@
 // What a checkpoint takes in, and what it leaves out.
 import fs from "node:fs";
 import path from "node:path";
-import picomatch from "picomatch";
 import { MARKER } from "../store/marker.ts";
 import { encode } from "../support/bytes.ts";
 import { readSmallFile } from "../support/files.ts";
@@ -50,15 +49,9 @@ function isIgnored(root: string, relative: string): boolean {
         ?.toString()
         .split(/\r?\n/) ?? [];
     const [below, name = ""] = [parts.slice(depth).join("/"), parts.at(-1)];
-    const last = lines.findLast((line) => {
-      const pattern = line.trim().replace(/^!|\/$/g, "");
-      // Only lines that spell the name out, with a plain path or "**" before it.
-      return (
-        pattern.endsWith(name) &&
-        /^(\*\*\/)?[\w./-]+$/.test(pattern) &&
-        picomatch.isMatch(pattern.includes("/") ? below : name, pattern.replace(/^\//, ""), { dot: true })
-      );
-    });
+    // Only lines that spell the folder out count: its name, or its path from this .gitignore.
+    const spellings = [name, `**/${name}`, below, `/${below}`];
+    const last = lines.findLast((line) => spellings.includes(line.trim().replace(/^!|\/$/g, "")));
     return last !== undefined && !last.startsWith("!");
   });
 }

@@ -1,29 +1,6 @@
 import { Command, CommanderError } from "commander";
 import type { Project } from "../config/project.ts";
 import { printable } from "../support/text.ts";
-import { register as agents } from "./commands/agents.ts";
-import { register as allow } from "./commands/allow.ts";
-import { register as checkpoint } from "./commands/checkpoint.ts";
-import { register as completion } from "./commands/completion.ts";
-import { register as diff } from "./commands/diff.ts";
-import { register as doctor } from "./commands/doctor.ts";
-import { register as exec } from "./commands/exec.ts";
-import { register as explain } from "./commands/explain.ts";
-import { register as git } from "./commands/git.ts";
-import { register as image } from "./commands/image.ts";
-import { register as job } from "./commands/job.ts";
-import { register as list } from "./commands/list.ts";
-import { register as logs } from "./commands/logs.ts";
-import { register as mcp } from "./commands/mcp.ts";
-import { register as prune } from "./commands/prune.ts";
-import { register as purgeCache } from "./commands/purge-cache.ts";
-import { register as reset } from "./commands/reset.ts";
-import { register as restore } from "./commands/restore.ts";
-import { register as sshConfig } from "./commands/ssh-config.ts";
-import { register as start } from "./commands/start.ts";
-import { register as stop } from "./commands/stop.ts";
-import { register as tools } from "./commands/tools.ts";
-import { register as undo } from "./commands/undo.ts";
 import { currentProject, enter } from "./enter.ts";
 
 /** What a command gets besides its own options. */
@@ -38,31 +15,37 @@ export interface Context {
   failure: { code: number };
 }
 
-const COMMANDS = [
-  exec,
-  agents,
-  list,
-  explain,
-  start,
-  stop,
-  allow,
-  logs,
-  checkpoint,
-  diff,
-  undo,
-  restore,
-  job,
-  git,
-  sshConfig,
-  mcp,
-  reset,
-  prune,
-  purgeCache,
-  doctor,
-  image,
-  tools,
-  completion,
+/** The files in commands/, in the order of the help. */
+const FILES = [
+  ...[
+    "exec",
+    "agents",
+    "list",
+    "explain",
+    "start",
+    "stop",
+    "allow",
+    "logs",
+    "checkpoint",
+    "diff",
+    "undo",
+    "restore",
+    "job",
+  ],
+  ...["git", "ssh-config", "mcp", "reset", "prune", "purge-cache", "doctor", "image", "tools", "completion"],
 ];
+const FILE_OF: Record<string, string> = {
+  claude: "agents",
+  codex: "agents",
+  checkpoints: "checkpoint",
+  "ssh-proxy": "ssh-config",
+};
+
+/** A command loads its own file alone. Help, completion and mistakes need them all. */
+function filesFor([first = ""]: string[]): string[] {
+  const file = FILES.find((name) => name === first || name === FILE_OF[first]);
+  return file && first !== "agents" ? [file] : FILES;
+}
 
 const CONFIG_OPTION = ["-c, --config <path>", "use another config file inside the project"] as const;
 
@@ -96,7 +79,7 @@ export async function runProgram(args: string[], failure: Context["failure"]): P
             .join("\n"),
         ),
     });
-  for (const register of COMMANDS) register(program, context);
+  for (const file of filesFor(args)) require(`./commands/${file}.js`).register(program, context);
   for (const command of [program, ...everyCommand(program)]) {
     // After an agent's name, every word is the agent's.
     if (command.createHelp().visibleOptions(command).length)

@@ -112,3 +112,11 @@ it("walks 100,000 files", async () => {
   for (let at = 0; at < 100_000; at++) project.write({ [`tree/${at % 1000}/${at}`]: "" });
   expect(await project.sh("find tree -type f -size -1 | wc -l")).toBe("100000");
 });
+
+it("updates the shared tools under a running sandbox", async () => {
+  const project = home.project("updated", 'box.tools = ["node"]');
+  const where = () => project.sh("mise --version >/dev/null; readlink $(command -v mise)");
+  const before = await where();
+  expect((await project.run(["tools", "update"])).stderr).toContain("mise is up to date");
+  expect(await where()).not.toBe(before);
+});

@@ -1,6 +1,7 @@
 import path from "node:path";
 import type { Command } from "commander";
 import type { Project } from "../../config/project.ts";
+import { privatePairs, unfetchedCommits } from "../../sdk/git.ts";
 import { resetProject } from "../../sdk/sessions.ts";
 import { MARKER } from "../../store/marker.ts";
 import { instanceFolder } from "../../store/paths.ts";
@@ -14,7 +15,6 @@ import { say } from "../output.ts";
 import type { Context } from "../program.ts";
 
 async function sayUnfetched(project: Project): Promise<void> {
-  const { privatePairs, unfetchedCommits } = require("../../sdk/git.js") as typeof import("../../sdk/git.ts");
   try {
     const pairs = await privatePairs(project);
     const { client } = await attach(project);

@@ -9,7 +9,7 @@ import { namesIn, removeTree } from "../support/files.ts";
 import { quote } from "../support/text.ts";
 import { Objects } from "./objects.ts";
 
-export const KEEP = { recent: 20, days: 14, named: 100, machines: 3 };
+const KEEP = { recent: 20, days: 14, named: 100, machines: 3 };
 const MAX_PACKS = 20;
 
 export interface Stored extends Checkpoint {

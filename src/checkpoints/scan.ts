@@ -8,7 +8,7 @@ import { PRUNED } from "../workspace/risky.ts";
 import { list } from "../workspace/tree.ts";
 
 export const MAX_FILE_BYTES = 50e6;
-export const MAX_TOTAL_BYTES = 2e9;
+const MAX_TOTAL_BYTES = 2e9;
 export const MAX_ENTRIES = 500_000;
 
 /** Left out only where a .gitignore says that they are not the project's own work. */

@@ -33,7 +33,7 @@ export async function askingToAllow<T>(project: Project, work: () => Promise<T>)
 export const attachAsking = (project: Project): Promise<Attached> =>
   askingToAllow(project, () => attach(project, announce));
 
-export function sayChanges(changes: Change[]): void {
+function sayChanges(changes: Change[]): void {
   const list = (heading: string, group: Change[]): void => {
     const more =
       group.length > MAX_SHOWN_CHANGES ? [`and ${group.length - MAX_SHOWN_CHANGES} more: see \`vibebox explain\``] : [];

@@ -8,7 +8,7 @@ import { quote } from "../support/text.ts";
 import { type Problem, parseMount } from "./mounts.ts";
 
 export const DEFAULT_TOOLS = ["uv", "node", "codex", "claude"];
-export const DEFAULT_MOUNTS = ["~/.codex:~/.codex:read-write", "~/.claude:~/.claude:read-write"];
+const DEFAULT_MOUNTS = ["~/.codex:~/.codex:read-write", "~/.claude:~/.claude:read-write"];
 
 const MAX_ENTRIES = 1000;
 const VARIABLE = /^[A-Za-z_][A-Za-z0-9_]*$/;

@@ -105,7 +105,7 @@ export const keeperRecipe = (): Recipe => ({
 });
 
 /** Holds `init`, the guest's first process and its agent. */
-export const agentRecipe = (driver: Driver): Recipe => ({
+const agentRecipe = (driver: Driver): Recipe => ({
   shelf: "images",
   name: "agent",
   inputs: [architecture().debian, ...sourceTexts("guest")],

@@ -16,7 +16,7 @@ import { digest, type Progress, type Recipe } from "./cache.ts";
 import { get, sha256Of } from "./download.ts";
 
 const MANIFEST = "manifest.json";
-export const MAX_IMAGE_BYTES = 4 * 2 ** 30;
+const MAX_IMAGE_BYTES = 4 * 2 ** 30;
 const PAGE = 4096;
 const ZEROS = Buffer.alloc(PAGE);
 const TRIES = 5;

@@ -3,7 +3,7 @@
 export const Frame = { open: 1, data: 2, stderr: 3, end: 4, credit: 5, message: 6, close: 7, datagram: 8 } as const;
 export type FrameType = (typeof Frame)[keyof typeof Frame];
 
-export const HEADER_BYTES = 12;
+const HEADER_BYTES = 12;
 export const MAX_DATA = 65536;
 export const FIRST_WINDOW = 65536;
 /** Charged for each data frame on top of its bytes, so that tiny frames cannot fill memory. */

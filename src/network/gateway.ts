@@ -18,9 +18,9 @@ import { relayHttp } from "./relay.ts";
 import { parseAddress } from "./rules.ts";
 import type { Secrets } from "./secrets.ts";
 
-export const MAX_CONNECTIONS = 1024;
+const MAX_CONNECTIONS = 1024;
 /** Each costs several times the memory of a plain connection. */
-export const MAX_RELAYED = 128;
+const MAX_RELAYED = 128;
 /** Only this many connections at once get the wide window that bulk uploads want. */
 const MAX_WIDE = 16;
 const MAX_QUERIES = 512;

@@ -6,7 +6,7 @@ import type { PortPlan } from "../plan/plan.ts";
 import { errorCode } from "../support/errors.ts";
 import { parseAddress } from "./rules.ts";
 
-export const MAX_PUBLISHED = 128;
+const MAX_PUBLISHED = 128;
 const MAX_VISITORS = 512;
 const NEIGHBOURS = 20;
 

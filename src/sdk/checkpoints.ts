@@ -22,7 +22,7 @@ import type {
 import { errorMessage, VibeboxError } from "../support/errors.ts";
 import { isWithin } from "../support/paths.ts";
 import { quote } from "../support/text.ts";
-import { hooksPathOf } from "../workspace/risky.ts";
+import { hooksPathOf, isRisky } from "../workspace/risky.ts";
 import { copyMachineOf, hasMachine, replaceMachine } from "./machines.ts";
 
 const shown = ({ commit: _, ...checkpoint }: Stored): Checkpoint => checkpoint;
@@ -87,6 +87,8 @@ interface Comparison {
   now: Snapshot;
   /** From the checkpoint to now. */
   changes: Difference[];
+  /** In the checkpoint, and now left out, as a file that has grown huge is. Each has changed, and cannot be restored. */
+  obscured: string[];
   wanted(relative: string): boolean;
 }
 
@@ -116,9 +118,11 @@ async function compare(
   for (const checkpoint of candidates) {
     const earlier = checkpoint.commit === commit ? now : await history.objects.read(checkpoint.commit);
     const changes = differences(earlier, now).filter((change) => wanted(change.path));
-    if (changes.length || name !== undefined || machine) return { checkpoint, commit, earlier, now, changes, wanted };
+    const obscured = [...now.leftOut.keys()].filter((relative) => earlier.entries.has(relative) && wanted(relative));
+    if (changes.length || obscured.length || name !== undefined || machine)
+      return { checkpoint, commit, earlier, now, changes, obscured, wanted };
   }
-  return { checkpoint: undefined, commit, earlier: now, now, changes: [], wanted };
+  return { checkpoint: undefined, commit, earlier: now, now, changes: [], obscured: [], wanted };
 }
 
 export async function showDifferences(
@@ -136,11 +140,10 @@ export async function showDifferences(
 
 export function diff(project: Project, options: DiffOptions = {}, scope: Scope = EVERYTHING): Promise<Diff> {
   return History.use(sessionOf(project), async (history) => {
-    const { checkpoint, changes } = await compare(history, project, options, scope.reads);
-    return {
-      checkpoint: checkpoint ? shown(checkpoint) : null,
-      ...(await showDifferences(history.objects, project.directory, changes)),
-    };
+    const { checkpoint, changes, obscured } = await compare(history, project, options, scope.reads);
+    const { files, patch } = await showDifferences(history.objects, project.directory, changes);
+    const unseen = obscured.map((path): FileChange => ({ path, status: "modified", runsOnHost: isRisky(path) }));
+    return { checkpoint: checkpoint ? shown(checkpoint) : null, files: [...files, ...unseen], patch };
   });
 }
 

@@ -7,7 +7,7 @@ import type { ExecOptions, ExecResult, GuestProcess, SpawnOptions } from "../sup
 import { VibeboxError } from "../support/errors.ts";
 import { afterAwake, deferred } from "../support/time.ts";
 
-export const DEFAULT_MAX_OUTPUT = 16 << 20;
+const DEFAULT_MAX_OUTPUT = 16 << 20;
 
 export function spawnIn(
   client: Client,

@@ -268,7 +268,7 @@ export class ProjectJobs implements Jobs {
   }
 }
 
-export async function deleteJob(job: JobFolder): Promise<void> {
+async function deleteJob(job: JobFolder): Promise<void> {
   await whileStopped(job.id, { powerOff: true }, () => removeTree(instanceFolder(job.id)));
   await History.use(job.projectId, async ({ objects }) => {
     job.remove();

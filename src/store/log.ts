@@ -5,7 +5,7 @@ import { instanceFolder } from "./paths.ts";
 export type LogName = "supervisor" | "console" | "network" | "mcp";
 
 /** Each log is two files of at most this size: the current one, and the one before it. */
-export const MAX_LOG_BYTES = 1 << 20;
+const MAX_LOG_BYTES = 1 << 20;
 
 export const logFile = (id: string, name: LogName): string => path.join(instanceFolder(id), `${name}.log`);
 

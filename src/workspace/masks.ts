@@ -6,13 +6,13 @@ import { linkTarget } from "../support/files.ts";
 import { isWithin, upward } from "../support/paths.ts";
 import { look } from "./tree.ts";
 
-export const MAX_MASKS = 20_000;
+const MAX_MASKS = 20_000;
 const MAX_LINKS = 40;
 
 export type Protection = "hide" | "read-only";
 
 /** Where a path leads, and each symlink on the way there. The end need not exist. */
-export function trace(file: string): { links: string[]; end: string } {
+function trace(file: string): { links: string[]; end: string } {
   const links: string[] = [];
   const parts = file.split("/");
   let end = "/";

@@ -107,6 +107,13 @@ describe("a checkpoint", () => {
     expect(paths(await project.json("diff", "start"))).toEqual(["modified run.sh"]);
     expect((await project.run(["undo", "-y", "--", "../elsewhere"])).code).toBe(2);
   });
+
+  it("still shows a file that has grown past its reach, and leaves it alone", async () => {
+    await project.ok("checkpoint");
+    fs.truncateSync(project.path("run.sh"), 60e6);
+    expect(paths(await project.json("diff"))).toEqual(["modified run.sh"]);
+    expect((await project.run(["undo", "-y"])).stderr).toContain("run.sh: larger than 50 MB, left as it is");
+  });
 });
 
 describe("with a guest", () => {

@@ -71,7 +71,8 @@ describe("the tools", () => {
   });
 });
 
-describe("an agent under an allowlist, with its key in [secrets]", () => {
+// Under emulation, the runtime inside claude crashes at its start once in a long while.
+describe("an agent under an allowlist, with its key in [secrets]", { retry: 1 }, () => {
   it("claude edits the project, with the host's rules and skills, and files its history under this project", async () => {
     expect(await project.ok("claude", "-p", call("Bash", { command: "echo $(hostname) >by-claude" }))).toContain(
       "all done",

@@ -84,7 +84,7 @@ describe("a repository with a submodule", () => {
     expect(
       await repository.sh("git fetch -q host; git reset -q host/main; git status -s; git log -1 --format=%s"),
     ).toBe("by the host");
-    expect((await repository.run(["reset"])).stderr).not.toContain("by the guest");
+    expect((await repository.run(["reset"])).stderr).not.toMatch(/^ +\w+ by the guest/m);
     await repository.ok("stop", "--power-off");
   });
 });

@@ -167,7 +167,7 @@ export interface ApplyOptions {
 export interface ApplyResult {
     files: FileChange[];
     conflicts: string[];
-    /** Masked paths, which a job never writes. */
+    /** Masked paths, which a job never writes, and new ones that checkpoints leave out. */
     skipped: string[];
 }
 /** `job` is a job's name, its id, or the start of its id. */

@@ -58,7 +58,11 @@ export class History {
   find(name: string): Stored {
     const found = this.checkpoints.find((one) => one.name === name || String(one.id) === name);
     if (!found)
-      throw new VibeboxError("not_found", `there is no checkpoint ${quote(name)}`, "`vibebox checkpoints` lists them.");
+      throw new VibeboxError(
+        "not_found",
+        `there is no checkpoint ${quote(name)}`,
+        '`vibebox checkpoints` lists them. Paths go after "--".',
+      );
     return found;
   }
 

@@ -95,7 +95,10 @@ export function parseConfig(source: string, fileName: string): ConfigFile {
   const data = readToml(text, fail);
   const result = configSchema.safeParse(data);
   if (result.success) return { config: result.data, fault };
-  const [issue] = result.error.issues;
+  const lines = result.error.issues
+    .slice(0, 10)
+    .map((issue) => ({ issue, line: lineOf(text, [...issue.path, ...("keys" in issue ? issue.keys : [])]) }));
+  const issue = lines.sort((one, other) => one.line - other.line)[0]?.issue;
   if (issue?.code === "unrecognized_keys") {
     const [key = ""] = issue.keys;
     throw fault([...issue.path, key], "is not a known key", suggest(issue.path, key));

@@ -15,7 +15,11 @@ const VARIABLE = /^[A-Za-z_][A-Za-z0-9_]*$/;
 
 const whole = (least: number, most: number): z.ZodNumber => {
   const error = `must be a whole number from ${least} to ${most}`;
-  return z.number({ error }).int({ error }).min(least, { error }).max(most, { error });
+  return z
+    .number({ error: ({ input }) => (typeof input === "string" ? `${error}, without quotes` : error) })
+    .int({ error })
+    .min(least, { error })
+    .max(most, { error });
 };
 
 const oneOf = <const Values extends readonly [string, ...string[]]>(...values: Values) =>

@@ -20,6 +20,7 @@ import type {
   UndoResult,
 } from "../support/api.ts";
 import { errorMessage, VibeboxError } from "../support/errors.ts";
+import { entryAt } from "../support/files.ts";
 import { isWithin } from "../support/paths.ts";
 import { quote } from "../support/text.ts";
 import { hooksPathOf, isRisky } from "../workspace/risky.ts";
@@ -122,6 +123,13 @@ async function compare(
     if (changes.length || obscured.length || name !== undefined || machine)
       return { checkpoint, commit, earlier, now, changes, obscured, wanted };
   }
+  const unknown = tops.find((top) => !entryAt(top));
+  if (unknown)
+    throw new VibeboxError(
+      "not_found",
+      `${unknown} is neither in the project nor in a checkpoint`,
+      "A path is no pattern.",
+    );
   return { checkpoint: undefined, commit, earlier: now, now, changes: [], obscured: [], wanted };
 }
 

@@ -8,15 +8,20 @@ import type { Project } from "../config/project.ts";
 import { hostDriver } from "../machine/select.ts";
 import type { Published } from "../network/ports.ts";
 import { AGENTS } from "../plan/agents.ts";
-import type { Plan } from "../plan/plan.ts";
+import { needsRestart, type Plan } from "../plan/plan.ts";
 import { cacheFolder, instanceFolder } from "../store/paths.ts";
 import { savedBudget } from "../store/saved.ts";
 import { findId } from "../store/sessions.ts";
 import { type Storage, storageOf } from "../store/storage.ts";
+import { connect } from "../supervisor/client.ts";
 import type { Session } from "../support/api.ts";
+import { errorMessage } from "../support/errors.ts";
 import { isWithin } from "../support/paths.ts";
+import { within } from "../support/time.ts";
 import { readChanges } from "../workspace/changes.ts";
 import { stateOf, statusOf } from "./sessions.ts";
+
+const ASK_MS = 3000;
 
 type Enforcer = "host" | "guest";
 
@@ -39,6 +44,8 @@ export interface Explanation {
   changes: { path: string; change: string; agent: boolean; time: string }[];
   /** What needs `vibebox allow` before this config boots. */
   unapproved: string[];
+  /** How the config file differs from the running sandbox, whose rules are the ones shown. */
+  pending: string[];
   limits: string[];
 }
 
@@ -89,9 +96,32 @@ function limitsOf(plan: Plan, onHost: boolean): string[] {
   return limits.filter((limit) => limit !== false);
 }
 
+/** A running sandbox is explained by the rules that it has, whatever the file says by now. */
+async function plansOf(
+  project: Project,
+  id: string | undefined,
+): Promise<{ plan: Plan; wanted?: Plan; pending: string[] }> {
+  const client = id ? await connect(id) : undefined;
+  const asked = client?.request("plan", null);
+  const running = asked && (await within(ASK_MS, "", asked).catch(() => undefined));
+  client?.close();
+  try {
+    const wanted = await loadPlan(project);
+    const plan = running ?? wanted;
+    const waiting = [
+      ...needsRestart(plan, wanted).map((key) => `${key} waits for a restart`),
+      ...(running && unapproved(id, wanted).length ? ["all of the change waits for approval"] : []),
+    ];
+    return { plan, wanted, pending: waiting };
+  } catch (error) {
+    if (!running) throw error;
+    return { plan: running, pending: [errorMessage(error)] };
+  }
+}
+
 export async function explain(project: Project): Promise<Explanation> {
-  const plan = await loadPlan(project);
   const id = findId(project.directory);
+  const { plan, wanted, pending } = await plansOf(project, id);
   const status = id ? await statusOf(id) : undefined;
   const { masksOnHost } = hostDriver().capabilities;
   const { resources, tools, packages, setup, local } = plan;
@@ -116,7 +146,8 @@ export async function explain(project: Project): Promise<Explanation> {
       savedMemoryBudgetBytes: savedBudget(),
     },
     changes: (id ? readChanges(id) : []).map(({ reported: _, ...change }) => change),
-    unapproved: unapproved(id, plan),
+    unapproved: wanted ? unapproved(id, wanted) : [],
+    pending,
     limits: limitsOf(plan, masksOnHost),
   };
 }

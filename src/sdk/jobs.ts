@@ -129,7 +129,7 @@ export class ProjectJobs implements Jobs {
   async diff(reference: string): Promise<Pick<Diff, "files" | "patch">> {
     const job = await this.find(reference);
     return History.use(job.projectId, async (history) =>
-      showDifferences(history.objects, this.project.directory, await workOf(history, job)),
+      showDifferences(history.objects, this.project.directory, (await workOf(history, job)).changes),
     );
   }
 
@@ -139,9 +139,9 @@ export class ProjectJobs implements Jobs {
     const { isProtected } = await offLimits(await loadPlan(this.project));
     return History.use(job.projectId, async (history) => {
       const { objects } = history;
-      const all = await workOf(history, job);
+      const { changes: all, leftOut } = await workOf(history, job);
       const work = all.filter((change) => !isProtected(change.path));
-      const skipped = all.filter((change) => isProtected(change.path)).map((change) => change.path);
+      const skipped = [...all.map((change) => change.path).filter(isProtected), ...leftOut];
       if (branch !== undefined) {
         const { name, task } = job.spec;
         const message = `Apply job ${name ?? job.id}\n\n${"prompt" in task ? task.prompt : task.command.join(" ")}`;

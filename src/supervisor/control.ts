@@ -58,6 +58,7 @@ function handlersFor(supervisor: Supervisor, link: Link): Handlers {
       await supervisor.running().sandbox.copyMachine(folder).finally(supervisor.leases.take());
       return true;
     },
+    plan: () => supervisor.plan(),
     status: () => supervisor.status(),
     async stop({ powerOff, onlyIfIdle }) {
       if (onlyIfIdle && !supervisor.leases.idle) return false;

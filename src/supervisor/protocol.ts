@@ -1,8 +1,10 @@
 // The control socket's protocol. A request opens a channel with its name and one JSON argument, and
 // the channel closes with "ok" or "error" and one JSON value.
+
 import type { TerminalSize } from "../guest/guest.ts";
 import { type Channel, LOST } from "../link/channel.ts";
 import type { Published } from "../network/ports.ts";
+import type { Plan } from "../plan/plan.ts";
 import { fromReport, VibeboxError } from "../support/errors.ts";
 import type { Change } from "../workspace/changes.ts";
 
@@ -58,6 +60,8 @@ export interface Requests {
   freeze: [{ frozen: boolean }, null];
   /** Copies the disk into a new folder. False means that the sandbox is not running. */
   copyMachine: [{ folder: string }, boolean];
+  /** The plan in force, which may differ from the config file. */
+  plan: [null, Plan];
   status: [null, Status];
   stop: [{ powerOff: boolean; onlyIfIdle?: boolean }, boolean];
 }

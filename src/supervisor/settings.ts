@@ -9,7 +9,7 @@ import type { Reporter } from "../machine/driver.ts";
 import { needsRestart, type Plan } from "../plan/plan.ts";
 import { writeMarker } from "../store/marker.ts";
 import { touchSession } from "../store/sessions.ts";
-import { errorMessage, VibeboxError } from "../support/errors.ts";
+import { errorMessage, toReport, VibeboxError } from "../support/errors.ts";
 import { outputOf } from "../support/processes.ts";
 import type { Sandbox } from "./sandbox.ts";
 
@@ -47,7 +47,7 @@ export class Settings {
   private readonly sandbox: Sandbox;
   private seen: string | undefined;
   private notices: string[] = [];
-  private work: Promise<unknown> = Promise.resolve();
+  private work = Promise.resolve(false);
 
   /** Without a text, the plan is a job's, and never changes. */
   constructor(id: string, sandbox: Sandbox, project: Project, text: string | undefined) {
@@ -57,21 +57,32 @@ export class Settings {
   }
 
   /** Applies what it may of the config as it is now, and gives a notice for the rest. An unchanged file costs one read. */
-  review(project: Project, hostEnv: NodeJS.ProcessEnv, force = false): Promise<string[]> {
-    const reviewed = this.work.then(async () => {
-      if (this.seen === undefined) return this.sandbox.network.secrets.update(this.sandbox.plan.secrets, hostEnv);
+  async review(project: Project, hostEnv: NodeJS.ProcessEnv, force = false): Promise<string[]> {
+    await this.read(project, hostEnv, force || this.notices.length > 0);
+    return [...this.notices, ...this.sandbox.network.secrets.update(this.sandbox.plan.secrets, hostEnv)];
+  }
+
+  /** The same, with notices only for a text that nobody has been told about. */
+  async reviewIfChanged(project: Project, hostEnv: NodeJS.ProcessEnv): Promise<string[]> {
+    return (await this.read(project, hostEnv, false)) ? this.notices : [];
+  }
+
+  /** Gives whether the text is new. One read at a time. */
+  private read(project: Project, hostEnv: NodeJS.ProcessEnv, force: boolean): Promise<boolean> {
+    this.work = this.work.then(async () => {
+      const before = this.seen;
+      if (before === undefined) return false;
       try {
         const text = readConfigText(project);
-        const seen = `${project.configPath}\0${text}`;
-        if (force || this.notices.length || seen !== this.seen) this.notices = await this.adopt(project, text, hostEnv);
-        this.seen = seen;
+        this.seen = `${project.configPath}\0${text}`;
+        if (force || this.seen !== before) this.notices = await this.adopt(project, text, hostEnv);
       } catch (error) {
-        this.notices = [`${errorMessage(error)}; the sandbox keeps the config that it has`];
+        const { message, hint = "" } = toReport(error);
+        this.notices = [`the sandbox keeps the config that it has, since ${message}. ${hint}`.trim()];
       }
-      return [...this.notices, ...this.sandbox.network.secrets.update(this.sandbox.plan.secrets, hostEnv)];
+      return this.seen !== before;
     });
-    this.work = reviewed;
-    return reviewed;
+    return this.work;
   }
 
   private async adopt(project: Project, text: string, hostEnv: NodeJS.ProcessEnv): Promise<string[]> {

@@ -4,7 +4,7 @@ import fs from "node:fs";
 import type { Project } from "../config/project.ts";
 import { storedPlan } from "../jobs/copy.ts";
 import type { Link } from "../link/link.ts";
-import { physicalPath } from "../plan/plan.ts";
+import { type Plan, physicalPath } from "../plan/plan.ts";
 import { lock } from "../store/lock.ts";
 import { cacheFolder } from "../store/paths.ts";
 import { touchSession } from "../store/sessions.ts";
@@ -95,6 +95,12 @@ export class Supervisor {
     for (const line of notices) link.message("notice", line);
     await sandbox.workspace.settled();
     return { guestPath: sandbox.plan.project.guestPath, physicalPath: physicalPath(sandbox.plan) };
+  }
+
+  /** Takes up a config that has only just changed, first. */
+  async plan(): Promise<Plan> {
+    await this.announceConfig();
+    return this.running().sandbox.plan;
   }
 
   async reload(env: NodeJS.ProcessEnv): Promise<string[]> {
@@ -196,7 +202,7 @@ export class Supervisor {
 
   private async announceConfig(): Promise<void> {
     if (this.lifecycle.state !== "running" || !this.latest) return;
-    const notices = await this.lifecycle.settings.review(this.latest.project, this.latest.env);
+    const notices = await this.lifecycle.settings.reviewIfChanged(this.latest.project, this.latest.env);
     // With nobody attached, the next client hears it from its own review.
     if (this.audience.size) for (const line of notices) this.audience.notice(line);
   }

@@ -165,7 +165,7 @@ export interface ApplyOptions {
 export interface ApplyResult {
   files: FileChange[];
   conflicts: string[];
-  /** Masked paths, which a job never writes. */
+  /** Masked paths, which a job never writes, and new ones that checkpoints leave out. */
   skipped: string[];
 }
 

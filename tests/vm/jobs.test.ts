@@ -71,7 +71,10 @@ describe("a job", () => {
   it("merges with the host's edits, and writes no masked path", async () => {
     fs.rmSync(project.path("new"));
     project.write({ "lines.txt": LINES.replace("8", "eight") });
-    await project.ok("job", "apply", "edit");
+    expect(await project.run(["job", "apply", "edit"])).toMatchObject({
+      code: 0,
+      stderr: expect.stringMatching(/not applied.*sub\/\.git/s),
+    });
     expect(project.read("lines.txt")).toBe(LINES.replace("2", "two").replace("8", "eight"));
     expect([
       fs.statSync(project.path("new/file")).mode & 0o100,

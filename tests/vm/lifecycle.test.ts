@@ -90,6 +90,10 @@ describe("the supervisor", () => {
     expect((await project.run(["exec", "true"])).stderr).toMatch(
       /box\.cpu_count, box\.disk_gb will apply after a restart/,
     );
+    expect(await project.json("explain")).toMatchObject({
+      resources: { cpuCount: 2 },
+      pending: ["box.cpu_count waits for a restart", "box.disk_gb waits for a restart"],
+    });
     await project.ok("stop");
     const [cpus, size] = (await project.sh("nproc; df --output=size -BM / | tail -1")).split("\n");
     expect([cpus, Number.parseInt(size, 10) > 7500]).toEqual(["1", true]);

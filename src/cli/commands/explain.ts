@@ -17,6 +17,7 @@ function lines({
   storage,
   changes,
   unapproved,
+  pending,
   limits,
 }: Explanation): string[] {
   const by = ({ enforcedBy }: { enforcedBy: string }): string =>
@@ -27,6 +28,10 @@ function lines({
     ...section(
       "Needs approval (run `vibebox allow`)",
       unapproved.map((line) => [line]),
+    ),
+    ...section(
+      "Not in force yet; the rules below are those of the running sandbox",
+      pending.map((line) => [line]),
     ),
     ...section(
       "Mounts",

@@ -126,7 +126,8 @@ export function register(program: Command, context: Context): void {
     .action(async (job: string, options: ApplyOptions) => {
       const { files, conflicts, skipped } = await jobs().apply(job, options);
       print(...fileLines(files));
-      if (skipped.length) say("left out, since they are masked:", skipped);
+      if (skipped.length)
+        say("not applied, since they are masked or checkpoints leave them out; `job attach` reaches them:", skipped);
       if (conflicts.length)
         say("these conflict; text files have markers, and the others are still the host's:", conflicts);
       say(

@@ -3,8 +3,10 @@ import { Option } from "commander";
 import type { AuditEntry } from "../../mcp/server.ts";
 import type { NetworkEvent } from "../../network/gateway.ts";
 import { type LogEntry, readLogs } from "../../sdk/logs.ts";
+import { instanceFolder } from "../../store/paths.ts";
 import { findId } from "../../store/sessions.ts";
 import type { LogLine } from "../../supervisor/audience.ts";
+import { entryAt } from "../../support/files.ts";
 import { print, printJson, say } from "../output.ts";
 import type { Context } from "../program.ts";
 
@@ -39,7 +41,7 @@ export function register(program: Command, context: Context): void {
         json?: boolean;
       }) => {
         const id = findId(context.project().directory);
-        if (!id) return say("this project has no sandbox yet");
+        if (!id || !entryAt(instanceFolder(id))) return say("this project has no sandbox yet");
         for await (const entry of readLogs<LogLine | NetworkEvent | AuditEntry>(
           id,
           network ? ["network"] : mcp ? ["mcp"] : ["supervisor", "console"],

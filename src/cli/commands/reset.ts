@@ -49,6 +49,6 @@ export function register(program: Command, context: Context): void {
       if (instance && entryAt(path.join(instance, "git"))) await sayUnfetched(context.project());
       await confirm("Delete them?", yes);
       await resetProject(directory, id);
-      say("reset");
+      say("the sandbox is deleted; the next entry starts afresh");
     });
 }

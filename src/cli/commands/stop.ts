@@ -1,5 +1,6 @@
 import type { Command } from "commander";
 import { instanceIds } from "../../store/instance.ts";
+import { hasSaved } from "../../store/saved.ts";
 import { findId } from "../../store/sessions.ts";
 import { stopSession } from "../../supervisor/stop.ts";
 import { say } from "../output.ts";
@@ -14,6 +15,14 @@ export function register(program: Command, context: Context): void {
     .action(async ({ all, powerOff }: { all?: boolean; powerOff?: boolean }) => {
       const ids = all ? instanceIds() : [findId(context.project().directory) ?? []].flat();
       const stopped = (await Promise.all(ids.map((id) => stopSession(id, { powerOff })))).filter(Boolean).length;
-      say(stopped === 0 ? "nothing was running" : stopped === 1 ? "stopped" : `stopped ${stopped} sandboxes`);
+      say(
+        stopped === 0
+          ? "nothing was running"
+          : stopped === 1 && !all
+            ? ids.some(hasSaved)
+              ? "stopped; the next entry resumes it"
+              : "stopped"
+            : `stopped ${stopped} ${stopped === 1 ? "sandbox" : "sandboxes"}`,
+      );
     });
 }

@@ -40,6 +40,8 @@ export function register(program: Command, context: Context): void {
           say(
             `undone; \`vibebox undo ${result.safety.id}${result.safety.machine ? " --machine" : ""}\` takes this back`,
           );
+        if (options.paths.length)
+          say(`\`vibebox diff ${preview.checkpoint.id}\` shows what else has changed since then`);
         context.exitWith(result.failed ? 1 : 0);
       }
       if (notRestored.length) say("not restored:", some(notRestored.map(({ path, reason }) => `${path}: ${reason}`)));

@@ -1,9 +1,9 @@
 // A day's work: real packages, a dev server, containers, and an image that travels.
-import { spawn } from "node:child_process";
+import { execFileSync, spawn } from "node:child_process";
 import fs from "node:fs";
 import http from "node:http";
 import { afterEach, expect, it } from "vitest";
-import { eventually, Home } from "../support/project.ts";
+import { eventually, Folder, Home } from "../support/project.ts";
 import { listen } from "../support/servers.ts";
 
 const home = new Home();
@@ -69,7 +69,8 @@ it("installs Docker through box.packages, whose containers meet the same policy"
 it("takes published Node, C and Python packages through install, build and their own tests", async () => {
   const project = home.project("packages", ...ROOMY, 'box.tools = ["node"]');
   await project.sh(`sed 's/^deb /deb-src /' /etc/apt/sources.list | sudo tee /etc/apt/sources.list.d/sources.list
-    sudo apt-get update; sudo apt-get install -y --no-install-recommends python3-setuptools; apt-get source jsmn python-iniparse`);
+    sudo apt-get update; sudo apt-get install -y --no-install-recommends python3-setuptools; apt-get source --tar-only jsmn python-iniparse
+    for source in *.orig.tar.*; do tar -xf $source; done`);
   expect(await project.sh("cd jsmn-*/ && make test")).toMatch(/PASSED: \d+\nFAILED: 0/);
   const python =
     "python3 -m venv --system-site-packages --without-pip ../env && python3 setup.py -q build && ../env/bin/python runtests.py 2>&1";
@@ -79,16 +80,21 @@ it("takes published Node, C and Python packages through install, build and their
   expect(await project.sh(node)).toMatch(/# pass +\d+\n\n# ok/);
 });
 
-it("honours a project's .tool-versions", async () => {
+it("honours a project's mise.toml, at the command's first use", async () => {
+  const made = new Folder(home.path("made")).write({ "hello/bin/hello": "#!/bin/sh\necho pinned hello\n" });
+  fs.chmodSync(made.path("hello/bin/hello"), 0o755);
+  const archive = execFileSync("tar", ["-cz", "hello"], { cwd: made.dir });
+  const port = await listen(http.createServer((_, response) => response.end(archive)));
   const project = home.project(
     "pinned",
     ...ROOMY,
     'box.tools = ["node"]',
     'network.mode = "allowlist"',
-    'network.allow = ["@npm"]',
+    `network.host_ports = [${port}]`,
   );
-  project.write({ ".tool-versions": "npm:semver 7.5.4\n" });
-  expect(await project.sh("semver --help")).toContain("SemVer 7.5.4");
+  const url = `http://host.vibebox.internal:${port}/hello.tar.gz`;
+  await project.write({ "mise.toml": `[tools]\n"http:hello" = { version = "1.0", url = "${url}" }\n` }).ok("allow");
+  expect(await project.sh("hello")).toBe("pinned hello");
 });
 
 it("moves an image to another machine, which boots it without building", async () => {

@@ -1,10 +1,12 @@
 // Prints a table of medians, each beside its yardstick from the same run. docs/performance.md has the method.
+
 import { execFileSync, spawn } from "node:child_process";
 import { once } from "node:events";
 import fs from "node:fs";
 import http from "node:http";
 import os from "node:os";
 import path from "node:path";
+import { openProject } from "../dist/sdk/index.js";
 import { command, fill, median, project, report, root, row, sleep, time, verdict } from "./harness.mjs";
 import { bootStock } from "./stock.mjs";
 
@@ -178,13 +180,15 @@ const SECTIONS = {
       });
     for (const args of [["init"], ["add", "-A"], ["commit", "-qm", "all"]]) await git(...args);
     report("a first checkpoint, 20,000 files", await box("checkpoint"));
-    report(
-      "a checkpoint, 20,000 unchanged files",
-      await median(9, () => box("checkpoint")),
-      "`git status`",
-      await median(9, () => git("status")),
-      3,
-    );
+    const status = await median(9, () => git("status"));
+    report("a checkpoint, 20,000 unchanged files", await median(9, () => box("checkpoint")), "`git status`", status, 3);
+    const opened = await openProject({ directory: box.dir });
+    const inProcess = async () => {
+      const started = performance.now();
+      await opened.checkpoint();
+      return (performance.now() - started) / 1000;
+    };
+    report("the same through the SDK, with no process to start", await median(9, inProcess), "`git status`", status);
   },
 
   async jobs() {

@@ -69,12 +69,11 @@ it("installs Docker through box.packages, whose containers meet the same policy"
 it("takes published Node, C and Python packages through install, build and their own tests", async () => {
   const project = home.project("packages", ...ROOMY, 'box.tools = ["node"]');
   await project.sh(`sed 's/^deb /deb-src /' /etc/apt/sources.list | sudo tee /etc/apt/sources.list.d/sources.list
-    sudo apt-get update; sudo apt-get install -y --no-install-recommends python3-setuptools; apt-get source --tar-only jsmn python-iniparse
+    sudo apt-get update; sudo apt-get install -y --no-install-recommends python3-setuptools; apt-get source --tar-only jsmn python-cachetools
     for source in *.orig.tar.*; do tar -xf $source; done`);
   expect(await project.sh("cd jsmn-*/ && make test")).toMatch(/PASSED: \d+\nFAILED: 0/);
-  const python =
-    "python3 -m venv --system-site-packages --without-pip ../env && python3 setup.py -q build && ../env/bin/python runtests.py 2>&1";
-  expect(await project.sh(`cd python-iniparse-*/ && ${python}`)).toMatch(/Ran \d+ tests.*OK/s);
+  const python = "python3 setup.py -q build && PYTHONPATH=build/lib python3 -m unittest discover -s tests -t . 2>&1";
+  expect(await project.sh(`cd cachetools-*/ && ${python}`)).toMatch(/Ran \d+ tests.*OK/s);
   const node =
     "npm pack --silent concat-map@0.0.1 && tar xf concat-map*.tgz && cd package && npm install --no-audit && npm test";
   expect(await project.sh(node)).toMatch(/# pass +\d+\n\n# ok/);

@@ -14,6 +14,8 @@ const { runJailed, spawnJailed } = require("../dist/image/jail.js");
 const { mmdebstrap } = require("../dist/image/mmdebstrap.js");
 const { runtimeRecipe } = require("../dist/image/recipes.js");
 const { hostAcceleration } = require("../dist/machine/qemu/acceleration.js");
+const { withLock } = require("../dist/store/lock.js");
+const { cacheFolder } = require("../dist/store/paths.js");
 
 const { debian, gnu } = architecture();
 const PACKAGES = `linux-image-cloud-${debian},systemd-sysv,udev,dbus,libpam-systemd,openssh-server,curl`;
@@ -47,7 +49,7 @@ const recipe = (runtime) => ({
 
 export async function bootStock() {
   const runtime = await ensure(runtimeRecipe(), () => {});
-  const folder = await ensure(recipe(runtime), () => {});
+  const folder = await withLock(cacheFolder(), "shared", () => ensure(recipe(runtime), () => {}));
   const probe = net.createServer().listen(0, "127.0.0.1");
   await once(probe, "listening");
   const { port } = probe.address();

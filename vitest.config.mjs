@@ -26,6 +26,8 @@ const projects = {
 
 export default defineConfig({
   test: {
+    // Deleting the images and the disks takes a while.
+    teardownTimeout: 300_000,
     projects: projects[process.env.VIBEBOX_TEST_SUITE ?? "default"],
     reporters: ["default", "./tests/support/summary.ts"],
   },

@@ -42,8 +42,8 @@ export default async function setup({ provide }) {
   execFileSync(command, ["stop", "--all", "--power-off"], { env: testEnvironment(suite, home), stdio: "ignore" });
   provide("suite", { ...suite, firstRuns, fresh });
 
-  return () => {
-    execFileSync("chmod", ["-R", "u+rwX", root]);
-    fs.rmSync(root, { recursive: true });
+  return async () => {
+    await promisify(execFile)("chmod", ["-R", "u+rwX", root]).catch(() => {});
+    await fs.promises.rm(root, { recursive: true, maxRetries: 3 });
   };
 }

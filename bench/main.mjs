@@ -14,6 +14,7 @@ const server = http.createServer((_, response) => response.end(Buffer.alloc(100e
 await once(server, "listening");
 const { port } = server.address();
 const BIG = "yes | head -c 200000000 >/var/tmp/big; sync";
+const HELD = ["-o", "ControlMaster=auto", "-o", `ControlPath=${root}/master`, "-o", "ControlPersist=5"];
 const stopAll = () => time(command, ["stop", "--all", "--power-off"]);
 const afterStop = (box, ...flags) => box("stop", ...flags).then(() => box("exec", "true"));
 const settled = (box) => box("exec", "sh", "-c", "until systemctl is-system-running; do sleep 1; done");
@@ -26,13 +27,10 @@ async function measureStock() {
     return guest.seconds;
   });
   await guest.ssh(`systemctl is-system-running --wait; ${BIG}`);
-  const shared = ["-o", "ControlMaster=auto", "-o", `ControlPath=${root}/master`, "-o", "ControlPersist=5"];
   const result = {
     boot,
-    login: await median(7, () => guest.ssh("true")),
-    held: await median(9, () => guest.ssh("true", ...shared)),
     cat: await median(3, () => guest.ssh("cat /var/tmp/big")),
-    download: await median(3, () => guest.ssh(`curl -sf -o /dev/null http://10.0.2.2:${port}`, ...shared)),
+    download: await median(3, () => guest.ssh(`curl -sf -o /dev/null http://10.0.2.2:${port}`, ...HELD)),
   };
   guest.stop();
   return result;
@@ -75,6 +73,19 @@ async function toPrompt(box) {
 }
 
 const SECTIONS = {
+  async exec() {
+    const stock = await bootStock();
+    const box = project("exec");
+    await Promise.all([stock.ssh("systemctl is-system-running --wait; true"), settled(box)]);
+    const login = await median(9, () => stock.ssh("true"));
+    const held = await median(9, () => stock.ssh("true", ...HELD));
+    stock.stop();
+    const exec = await median(21, () => box("exec", "true"));
+    report("`exec true`, running", exec, "a fresh ssh login", login, 0.12);
+    report("", exec, "`node -e 0`", await median(21, () => time(process.execPath, ["-e", "0"])), 2.5);
+    report("", exec, "ssh on a held connection", held);
+  },
+
   async entry() {
     const stock = await measureStock();
     const box = project("entry", `network.host_ports = [${port}]`);
@@ -85,10 +96,6 @@ const SECTIONS = {
     await sleep(20_000);
     const { memory, cpu } = usage(box);
     const share = ((cpu - before.cpu) / 20) * 100;
-    const exec = await median(21, () => box("exec", "true"));
-    report("`exec true`, running", exec, "a fresh ssh login", stock.login, 0.12);
-    report("", exec, "`node -e 0`", await median(21, () => time(process.execPath, ["-e", "0"])), 2.5);
-    report("", exec, "ssh on a held connection", stock.held);
     report("a prompt, running", await median(5, () => toPrompt(box)));
     report("resume, to a first command", await median(5, () => afterStop(box)), "the stock boot", stock.boot, 0.05);
     report("resume, to a prompt", await median(3, () => box("stop").then(() => toPrompt(box))));

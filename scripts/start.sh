@@ -4,4 +4,4 @@ set -eu
 root=$(cd "$(dirname "$0")/.." && pwd)
 sh "$root/scripts/prepare.sh" </dev/null
 cd "${INIT_CWD:-.}"
-exec node "$root/bin/vibebox.js" "$@"
+exec sh "$root/bin/vibebox.js" "$@"

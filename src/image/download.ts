@@ -1,6 +1,8 @@
 import { createHash } from "node:crypto";
 import fs from "node:fs";
 import { pipeline } from "node:stream/promises";
+import tls from "node:tls";
+import { extraCertificates } from "../host/certificates.ts";
 import { errorMessage, VibeboxError } from "../support/errors.ts";
 
 export interface Reply {
@@ -9,6 +11,8 @@ export interface Reply {
   body: AsyncIterable<Buffer>;
 }
 
+let trusted: Promise<tls.SecureContext> | undefined;
+
 /** A GET that follows redirects and the host's proxy variables. */
 export async function get(
   url: string,
@@ -16,9 +20,16 @@ export async function get(
   accepted: number[] = [200],
 ): Promise<Reply> {
   const { EnvHttpProxyAgent, interceptors, request } = require("undici") as typeof import("undici");
-  const dispatcher = new EnvHttpProxyAgent({ headersTimeout: 30_000, bodyTimeout: 60_000 }).compose(
-    interceptors.redirect({ maxRedirections: 5 }),
-  );
+  // The command starts Node without its extra certificates.
+  trusted ??= extraCertificates().then((extra) => tls.createSecureContext({ ca: [...tls.rootCertificates, ...extra] }));
+  const trust = { secureContext: await trusted };
+  const dispatcher = new EnvHttpProxyAgent({
+    connect: trust,
+    requestTls: trust,
+    proxyTls: trust,
+    headersTimeout: 30_000,
+    bodyTimeout: 60_000,
+  }).compose(interceptors.redirect({ maxRedirections: 5 }));
   const { origin, pathname } = new URL(url);
   const failed = (cause: string): VibeboxError => new VibeboxError("download_failed", `${origin}${pathname}: ${cause}`);
   const reply = await request(url, { dispatcher, reset: true, headers: { "user-agent": "vibebox", ...headers } }).catch(

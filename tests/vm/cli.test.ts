@@ -1,9 +1,13 @@
 // The installed command, where it needs no VM.
+
 import { execFileSync } from "node:child_process";
 import fs from "node:fs";
+import https from "node:https";
 import path from "node:path";
 import { describe, expect, it } from "vitest";
+import { issue, newAuthority } from "../../src/network/authority.ts";
 import { Folder, Home, suite } from "../support/project.ts";
+import { listen } from "../support/servers.ts";
 import { Terminal } from "../support/terminal.ts";
 
 const home = new Home();
@@ -131,4 +135,20 @@ it.each([
 ])("completes in %s", (shell, script) => {
   const env = { ...home.env, PATH: `${path.dirname(suite.command)}:${home.env.PATH}` };
   expect(execFileSync(shell, ["-c", script], { env, encoding: "utf8" })).toBe("resume\n");
+});
+
+it("downloads from a server that only NODE_EXTRA_CA_CERTS vouches for", async () => {
+  const authority = await newAuthority("test");
+  const port = await listen(
+    https.createServer(await issue(authority, "localhost"), (_, response) => response.end("no image")),
+  );
+  home.write({ "extra.pem": authority.cert });
+  const importWith = async (NODE_EXTRA_CA_CERTS) => {
+    const env = { NODE_EXTRA_CA_CERTS, XDG_CACHE_HOME: home.path("cache") };
+    return (await home.run(["image", "import", `https://localhost:${port}/`], { env })).stderr;
+  };
+  expect([await importWith(""), await importWith(home.path("extra.pem"))]).toEqual([
+    expect.stringContaining("certificate"),
+    expect.stringContaining("not a usable image"),
+  ]);
 });

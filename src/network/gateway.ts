@@ -245,11 +245,14 @@ export class Gateway {
 
   private async carrySecrets(connection: Connection, stream: Duplex): Promise<void> {
     const { host, port } = connection;
-    if (!(await opensWithTls(stream, port))) {
+    // On any other port, the client may be waiting for the server to speak.
+    const early = port === 443 ? undefined : await this.dial(connection);
+    if (!(await opensWithTls(stream, early))) {
       // Without TLS the placeholder travels as it is.
-      pipeline(stream, await this.dial(connection), stream, () => {});
+      pipeline(stream, early ?? (await this.dial(connection)), stream, () => {});
       return;
     }
+    early?.destroy();
     const { authority, trusted } = await this.parts.tls();
     intercept(stream, {
       host,

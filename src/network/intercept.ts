@@ -7,20 +7,18 @@ import { relayHttp, withoutHeaders } from "./relay.ts";
 import { censorOf, type Secret, substitute } from "./substitute.ts";
 
 const TLS_HANDSHAKE = 0x16;
-const SILENCE_MS = 500;
 
-/** Whether a client opens with TLS. One that waits for the server to speak first does not, except on 443. */
-export function opensWithTls(guest: Duplex, port: number): Promise<boolean> {
+/** Whether a client opens with TLS, however long it takes to. It does not if `server` speaks first. */
+export function opensWithTls(guest: Duplex, server: Duplex | undefined): Promise<boolean> {
   return new Promise((resolve) => {
     const decide = (): void => {
-      clearTimeout(timer);
-      guest.off("readable", decide).off("close", decide);
+      for (const side of [guest, server]) side?.off("readable", decide).off("close", decide);
       const first: Buffer | null = guest.read(1);
       if (first) guest.unshift(first);
       resolve(first?.[0] === TLS_HANDSHAKE);
     };
-    const timer = port === 443 ? undefined : setTimeout(decide, SILENCE_MS);
-    guest.on("readable", decide).on("close", decide);
+    for (const side of [guest, server]) side?.on("readable", decide).on("close", decide);
+    if (guest.destroyed) decide();
   });
 }
 

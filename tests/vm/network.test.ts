@@ -123,6 +123,15 @@ describe("secrets", () => {
     expect(requests).toEqual([]);
   });
 
+  it("reach their host from a client that is slow to start TLS", async () => {
+    const script = `import os, socket, ssl, time
+s = socket.create_connection(("${HOST}", ${ports.secure})); time.sleep(2)
+s = ssl.create_default_context().wrap_socket(s, server_hostname="${HOST}")
+s.sendall(f"GET / HTTP/1.0\\r\\nHost: ${HOST}\\r\\nX-Slow: {os.environ['TOKEN']}\\r\\n\\r\\n".encode()); s.recv(99)`;
+    await project.ok("exec", "python3", "-c", script);
+    expect(requests.at(-1)["x-slow"]).toBe(TOKEN);
+  });
+
   it("are blanked in a reply that echoes them", async () => {
     const { stdout } = await curl("-i", bearer, url(ports.secure, "/echo"));
     expect(stdout.match(/Bearer \*+/g)).toHaveLength(2);

@@ -1,4 +1,5 @@
-// Process 1: mounts the disk, starts guestd, and becomes systemd when the host says so.
+// Process 1: starts guestd, and becomes systemd when the host says so.
+// Until the host asks for the disk, the guest has read nothing of any project, so the host can save it as a template.
 #include "guestd.h"
 #include <glob.h>
 #include <sys/reboot.h>
@@ -9,6 +10,7 @@
 
 #define EXT4_RESIZE _IOW('f', 16, uint64_t)
 #define ROOT_DISK "/dev/vda"
+#define DISK_MODULE "/virtio_blk.ko"
 
 _Noreturn void power_off(void) {
     sync();
@@ -35,15 +37,18 @@ static void mount_at(const char *type, const char *path, unsigned long flags, co
     if (mount(type, path, type, flags, options)) die(path);
 }
 
+static void load_module(const char *path) {
+    int fd = open(path, O_RDONLY | O_CLOEXEC);
+    if (fd < 0 || syscall(SYS_finit_module, fd, strcmp(path, "/dummy.ko") ? "" : "numdummies=0", 0)) die(path);
+    close(fd);
+}
+
 // In alphabetical order, which suits their dependencies.
 static void load_modules(void) {
     glob_t found;
     if (glob("/*.ko", 0, NULL, &found)) return;
-    for (char **path = found.gl_pathv; *path; path++) {
-        int fd = open(*path, O_RDONLY | O_CLOEXEC);
-        if (fd < 0 || syscall(SYS_finit_module, fd, strcmp(*path, "/dummy.ko") ? "" : "numdummies=0", 0)) die(*path);
-        close(fd);
-    }
+    for (char **path = found.gl_pathv; *path; path++)
+        if (strcmp(*path, DISK_MODULE)) load_module(*path);
 }
 
 static void grow_to_fill_disk(void) {
@@ -58,15 +63,28 @@ static void grow_to_fill_disk(void) {
     close(root);
 }
 
-static void enter_disk(void) {
+// Runs in guestd.
+void enter_disk(void) {
+    if (!access(DISK_MODULE, F_OK)) load_module(DISK_MODULE);
+    // The bootstrap VM has no root disk, and runs from its initramfs.
+    if (getenv("VIBEBOX_DISKLESS")) return;
     mkdir("/disk", 0755);
     // Unused inode tables stay unwritten: on a sparse disk they already read as zeros.
-    if (mount(ROOT_DISK, "/disk", "ext4", MS_NOATIME, "discard,noinit_itable")) die("cannot mount the sandbox's disk");
-    mkdir("/disk/dev", 0755);
-    if (mount("/dev", "/disk/dev", NULL, MS_MOVE, NULL) || chdir("/disk") || mount(".", "/", NULL, MS_MOVE, NULL) ||
-        chroot("."))
-        die("cannot enter the sandbox's disk");
+    if (mount(ROOT_DISK, "/disk", "ext4", MS_NOATIME, "discard,noinit_itable") || chdir("/disk"))
+        die("cannot mount the sandbox's disk");
+    const char *moved[] = {"/dev", "/proc", "/sys", "/run"};
+    for (size_t i = 0; i < sizeof moved / sizeof *moved; i++) {
+        mkdir(moved[i] + 1, 0755);
+        if (mount(moved[i], moved[i] + 1, NULL, MS_MOVE, NULL)) die(moved[i]);
+    }
+    if (mount(".", "/", NULL, MS_MOVE, NULL) || chroot(".")) die("cannot enter the sandbox's disk");
+    kill(1, FOLLOW_TO_DISK);
     grow_to_fill_disk();
+}
+
+// The disk is now mounted over this process's root, and ".." leads to whatever is mounted on top.
+static void follow_to_disk(void) {
+    if (chdir("/..") || chroot(".")) die("cannot enter the sandbox's disk");
 }
 
 // Under emulation the kernel boots on one processor: see src/vm/qemu/arguments.ts.
@@ -107,15 +125,14 @@ int main(int argc, char **argv) {
     umask(022);
     mount_at("devtmpfs", "/dev", MS_NOSUID, "mode=755");
     load_modules();
-    // The bootstrap VM has no root disk, and runs from its initramfs.
-    if (!getenv("VIBEBOX_DISKLESS")) enter_disk();
     prepare_system();
     start_processors();
 
     sigset_t signals;
     sigemptyset(&signals);
     sigaddset(&signals, SIGCHLD);
-    sigaddset(&signals, SIGUSR1);
+    sigaddset(&signals, START_SYSTEMD);
+    sigaddset(&signals, FOLLOW_TO_DISK);
     sigprocmask(SIG_BLOCK, &signals, NULL);
 
     pid_t guestd = fork();
@@ -126,7 +143,9 @@ int main(int argc, char **argv) {
         serve();
     }
     for (;;) {
-        if (sigwaitinfo(&signals, NULL) == SIGUSR1) {
+        int received = sigwaitinfo(&signals, NULL);
+        if (received == FOLLOW_TO_DISK) follow_to_disk();
+        if (received == START_SYSTEMD) {
             execl("/sbin/init", "/sbin/init", NULL);
             perror("vibebox-init: systemd cannot start");
         }

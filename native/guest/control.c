@@ -147,16 +147,29 @@ static const char *set_clock(char **args) {
     return clock_settime(CLOCK_REALTIME, &(struct timespec){now / 1000, now % 1000 * 1000000}) ? NULL : "";
 }
 
-// SEED, as 64 hexadecimal digits.
-static const char *wake(char **args) {
+// The seed is 64 hexadecimal digits.
+static bool reseed(const char *digits) {
     struct {
         int bits, length;
         char bytes[64];
     } seed = {256, 64, ""};
-    memcpy(seed.bytes, args[0], strnlen(args[0], sizeof seed.bytes));
+    memcpy(seed.bytes, digits, strnlen(digits, sizeof seed.bytes));
     int fd = open("/dev/urandom", O_WRONLY | O_CLOEXEC);
     bool seeded = !ioctl(fd, RNDADDENTROPY, &seed) && !ioctl(fd, RNDRESEEDCRNG);
     close(fd);
+    return seeded;
+}
+
+// SEED. Every guest that starts from one template has the same random state until now.
+static const char *mount_disk(char **args) {
+    if (!reseed(args[0])) return NULL;
+    enter_disk();
+    return "";
+}
+
+// SEED
+static const char *wake(char **args) {
+    bool seeded = reseed(args[0]);
     asleep = false;
     net_listen();
     return seeded ? "" : NULL;
@@ -178,7 +191,7 @@ static const char *go_to_sleep(char **args) {
 
 static const char *start_systemd(char **args) {
     (void)args;
-    if (!systemd_started) kill(1, SIGUSR1);
+    if (!systemd_started) kill(1, START_SYSTEMD);
     systemd_started = true;
     return "";
 }
@@ -215,6 +228,7 @@ static const struct {
     {"check", 1, check_path},
     {"end-session", 2, end_session},
     {"clock", 1, set_clock},
+    {"mount-disk", 1, mount_disk},
     {"wake", 1, wake},
     {"systemd", 0, start_systemd},
     {"sleep", 0, go_to_sleep},

@@ -58,6 +58,8 @@ struct Channel {
 };
 
 // boot.c
+enum { FOLLOW_TO_DISK = SIGUSR2, START_SYSTEMD = SIGUSR1 };
+void enter_disk(void);
 _Noreturn void die(const char *what);
 _Noreturn void power_off(void);
 int put_text(const char *path, const char *text);

@@ -1,4 +1,4 @@
-// Starts a VM and waits until guestd answers. Resumes from saved memory if possible, and boots otherwise.
+// Starts a VM and waits until guestd answers. Starts from saved memory if possible, and boots otherwise.
 
 import { randomBytes } from "node:crypto";
 import { recordBootTime, slownessOf } from "../store/slowness.ts";
@@ -9,6 +9,7 @@ import type { Driver, Machine, MachineSpec } from "../vm/driver.ts";
 import { Crash, guestRebooted } from "../vm/processes.ts";
 import { Guest } from "./client.ts";
 import { watchForPanic } from "./panic.ts";
+import type { GuestRequest } from "./requests.ts";
 
 const RESUME_TIMEOUT_MS = 20_000;
 const BOOT_TIMEOUT_MS = 180_000;
@@ -46,16 +47,23 @@ export function whileAlive<T>({ machine, guest }: Booted, work: Promise<T>): Pro
   ]);
 }
 
+const newSeed = (): string => randomBytes(32).toString("hex");
+
+const isLoaded = (machine: Machine): boolean => Boolean(machine.resumed ?? machine.dropTemplate);
+
 async function handshake({ machine, guest }: Booted, spec: MachineSpec): Promise<void> {
-  if (!machine.resumed) await guest.booted;
-  spec.report.mark(machine.resumed ? "memory loaded" : "kernel booted");
-  const mounts = machine.resumed ? [] : spec.shares.map(({ tag, path }) => guest.request({ type: "mount", tag, path }));
-  await Promise.all([setClock(guest), ...mounts]);
+  if (!isLoaded(machine)) await guest.booted;
+  spec.report.mark(machine.resumed ? "memory loaded" : isLoaded(machine) ? "template loaded" : "kernel booted");
+  const mounts: GuestRequest[] = [
+    { type: "mount-disk", seedHex: newSeed() },
+    ...spec.shares.map(({ tag, path }) => ({ type: "mount" as const, tag, path })),
+  ];
+  await Promise.all([setClock(guest), ...(machine.resumed ? [] : mounts).map((request) => guest.request(request))]);
+  spec.report.mark("guest answered");
 }
 
 /** Lets the guest use the network again, with fresh randomness. */
-export const wake = (guest: Guest): Promise<string> =>
-  guest.request({ type: "wake", seedHex: randomBytes(32).toString("hex") });
+export const wake = (guest: Guest): Promise<string> => guest.request({ type: "wake", seedHex: newSeed() });
 
 /** Starts a machine that ends, with the cause, when its kernel panics or reboots. */
 async function startWatched(driver: Driver, spec: MachineSpec, console: Tail): Promise<Booted> {
@@ -89,7 +97,7 @@ export async function boot(driver: Driver, spec: MachineSpec, bootMs?: number): 
     spec.signal.addEventListener("abort", cancel);
     try {
       spec.signal.throwIfAborted();
-      const limit = bootMs ?? (machine.resumed ? RESUME_TIMEOUT_MS * slownessOf(spec.id) : BOOT_TIMEOUT_MS);
+      const limit = bootMs ?? (isLoaded(machine) ? RESUME_TIMEOUT_MS * slownessOf(spec.id) : BOOT_TIMEOUT_MS);
       await whileAlive(booted, within(limit, "the guest's first answer", handshake(booted, spec), machine.isBooting));
       if (machine.isBooting) recordBootTime(spec.id, performance.now() - started);
       return booted;
@@ -98,6 +106,9 @@ export async function boot(driver: Driver, spec: MachineSpec, bootMs?: number): 
       spec.signal.throwIfAborted();
       if (machine.resumed) {
         spec.report.progress(`booting afresh, since the saved guest could not be resumed: ${errorMessage(error)}`);
+      } else if (machine.dropTemplate && !machine.isPaused()) {
+        spec.report.mark(`booting afresh, since the template did not start: ${errorMessage(error)}`);
+        machine.dropTemplate();
       } else if (machine.fallBack?.(error)) {
         for (const line of [errorMessage(error), ...(error as VibeboxError).details]) spec.report.mark(line);
       } else if (error instanceof Crash && ++crashes < MAX_CRASHES) {

@@ -1,7 +1,7 @@
 // The files that the host writes into a guest before anyone enters. This uses only guestd requests, because each
 // process started before the prompt costs tens of milliseconds under emulation.
 
-import { randomUUID } from "node:crypto";
+import { createHash, randomBytes } from "node:crypto";
 import fs from "node:fs";
 import path from "node:path";
 import { GUEST_HOME } from "../config/mounts.ts";
@@ -62,12 +62,12 @@ export const systemRequests = ({ shell }: Plan): GuestRequest[] => [
     : []),
 ];
 
-/** A job's disk is a copy of its project's, so a job replaces the id that it finds. */
-export const machineIdRequest = (isCopy: boolean): GuestRequest => ({
+/** A job's disk is a copy of its project's, so a job replaces the id that it finds, with the same one at each boot. */
+export const machineIdRequest = (id: string, isCopy: boolean): GuestRequest => ({
   type: isCopy ? "write" : "seed",
   path: "/etc/machine-id",
   mode: "444",
-  text: `${randomUUID().replaceAll("-", "")}\n`,
+  text: `${isCopy ? createHash("sha256").update(id).digest("hex").slice(0, 32) : randomBytes(16).toString("hex")}\n`,
 });
 
 export function timeZoneRequests(): GuestRequest[] {

@@ -21,8 +21,8 @@ export type GuestRequest =
   /** Ends a terminal's command, whose process id is in that file, as if its client had died. */
   | { type: "end-session"; path: string; isShell: boolean }
   | { type: "clock"; timeMs: number }
-  /** Reseeds the random generator, and lets the guest use the network again. */
-  | { type: "wake"; seedHex: string }
+  /** Both reseed the random generator. "mount-disk" comes once after a boot; "wake" lets the guest use the network. */
+  | { type: "mount-disk" | "wake"; seedHex: string }
   /** "sleep" flushes all files and closes all connections, before a suspend. */
   | { type: "sync" | "sleep" | "poweroff" | "systemd" };
 
@@ -50,6 +50,7 @@ export function fieldsOf(request: GuestRequest): string[] {
       return [request.type, request.path, request.isShell ? "shell" : "command"];
     case "clock":
       return [request.type, String(request.timeMs)];
+    case "mount-disk":
     case "wake":
       return [request.type, request.seedHex];
     default:

@@ -35,6 +35,7 @@ const PROVISION_TIMEOUT_MS = 60_000;
 const FLUSH_TIMEOUT_MS = 10_000;
 /** The deadline for a stop, whatever the guest does. Time spent waiting for space on the host's disk does not count. */
 const STOP_TIMEOUT_MS = 25_000;
+const TEMPLATE_TIMEOUT_MS = 30_000;
 const BACKGROUND_DELAY_MS = 2000;
 const TICK_MS = 1000;
 
@@ -80,7 +81,9 @@ export class Sandbox {
   private readonly timers: (() => void)[] = [];
   private readonly slowness: number;
   private freezes = 0;
+  private isPrepared = false;
   private suspending: Promise<void> | undefined;
+  private template: Promise<void> | undefined;
 
   static async start(options: SandboxOptions): Promise<Sandbox> {
     const { id, lock, plan, report, signal, lease } = options;
@@ -112,6 +115,7 @@ export class Sandbox {
           { tag: "tools", source: makePrivateFolder(categoryFolder("tools")), writable: false, path: GUEST_TOOLS },
         ],
         stamp,
+        system: prepared.system,
         report,
         signal,
       });
@@ -199,6 +203,8 @@ export class Sandbox {
     const { report } = this.options;
     for (const cancel of this.timers) cancel();
     this.tools.close();
+    // A sandbox that lives for only a moment must make the template too, or its like would always boot.
+    if (how !== "kill" && this.isPrepared) this.makeTemplate();
     await this.network.close();
     if (how !== "kill") {
       const graceful = whileAlive(this, this.stopGuest(how, waitsForSpace)).catch((error: unknown) => {
@@ -212,6 +218,12 @@ export class Sandbox {
     await this.machine.kill();
     await this.suspending?.catch((error: unknown) => report.mark(`no memory was saved: ${errorMessage(error)}`));
     await this.workspace.close();
+    await this.template;
+  }
+
+  private makeTemplate(): void {
+    const signal = AbortSignal.timeout(TEMPLATE_TIMEOUT_MS * this.slowness);
+    this.template ??= this.machine.makeTemplate?.(signal).catch(this.logFailure("save a template"));
   }
 
   /** An error handler for background work, where an unhandled rejection would power the sandbox off. */
@@ -268,12 +280,14 @@ export class Sandbox {
     report.mark("guest prepared");
     await this.options.checkpoint;
     this.setUp ||= await runSetup(this.guest, this.plan, this.environment(hostEnv), report);
+    this.isPrepared = true;
     this.startClockSync();
     // Delayed, because starting systemd and retrying failed downloads would slow the first command.
     this.timers.push(
       afterAwake(BACKGROUND_DELAY_MS, () => {
         this.guest.request({ type: "systemd" }).catch(this.logFailure("start systemd"));
         this.tools.fetchMissing();
+        this.makeTemplate();
         // A job's sandbox, which works on a copy, seldom gets a terminal.
         if (this.plan.project.directory === this.plan.project.origin) this.terminals.prepare();
       }),
@@ -287,7 +301,11 @@ export class Sandbox {
     const [failures] = await Promise.all([
       tryRequests(guest, [
         ...(cold
-          ? [...systemRequests(this.plan), machineIdRequest(directory !== origin), ...agentRequests(this.plan)]
+          ? [
+              ...systemRequests(this.plan),
+              machineIdRequest(options.id, directory !== origin),
+              ...agentRequests(this.plan),
+            ]
           : []),
         ...timeZoneRequests(),
       ]),

@@ -34,6 +34,8 @@ export interface MachineSpec {
   shares: PlainShare[];
   /** A digest of everything else that a saved guest depends on. If it changes, the guest cannot resume. */
   stamp: string;
+  /** A digest of the kernel and the initramfs. Only with this can the guest start from a template, or make one. */
+  system?: string;
   report: Reporter;
   signal: AbortSignal;
 }
@@ -45,6 +47,10 @@ export interface Machine {
   filesPort: Socket;
   /** Set if the guest was resumed rather than booted: the state that was passed to `suspend`. */
   resumed?: { state: unknown };
+  /** Set if the guest started from a template: the saved memory of a boot that had no disk yet. Deletes the template. */
+  dropTemplate?(): void;
+  /** Set if the guest could have started from a template, and there was none. Boots a second VM to make one. */
+  makeTemplate?(signal: AbortSignal): Promise<void>;
   /** Resolves when every process has ended: with the cause, unless the guest powered off or `kill` was called. */
   ended: Promise<VibeboxError | undefined>;
   /** Whether the guest is paused until the host's disk has room. */

@@ -17,6 +17,9 @@ export const JAILED_MEMORY = "/memory/guest";
  */
 export const JAILED_KERNEL = "/memory/kernel";
 
+/** The one file that QEMU reads and writes its devices' state in. */
+export const JAILED_DEVICES = "/machine/devices";
+
 /**
  * Kernel options for emulation. While the kernel probes the PCI bus, the memory map keeps changing, and the emulator
  * can send another processor's write to the wrong device: QEMU aborts, or that processor never gets an interrupt
@@ -51,20 +54,24 @@ export function machineOptions({ architecture, kvm }: Pick<Hardware, "architectu
   ];
 }
 
-export function qemuCommand(hardware: Hardware): string[] {
+const DISK = {
+  driver: "qcow2",
+  "node-name": "disk",
+  discard: "unmap",
+  file: { driver: "file", filename: "/machine/disk.qcow2", discard: "unmap" },
+  // The backing file is named here, so that the disk's own header cannot choose a file or a format.
+  backing: {
+    driver: "raw",
+    "read-only": true,
+    file: { driver: "file", filename: "/machine/base.raw", locking: "off" },
+  },
+};
+
+/** For a template, which needs the disk's device and none of its contents. */
+export const EMPTY_DISK = { driver: "null-co", "node-name": "disk", "read-zeroes": true };
+
+export function qemuCommand(hardware: Hardware, drive: object = DISK): string[] {
   const kernelOptions = [...KERNEL_OPTIONS, ...processorOptions(hardware)];
-  const drive = {
-    driver: "qcow2",
-    "node-name": "disk",
-    discard: "unmap",
-    file: { driver: "file", filename: "/machine/disk.qcow2", discard: "unmap" },
-    // The backing file is named here, so that the disk's own header cannot choose a file or a format.
-    backing: {
-      driver: "raw",
-      "read-only": true,
-      file: { driver: "file", filename: "/machine/base.raw", locking: "off" },
-    },
-  };
   return [
     `qemu-system-${hardware.architecture}`,
     ...machineOptions(hardware),

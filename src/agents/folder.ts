@@ -14,6 +14,7 @@ import { encode } from "../support/bytes.ts";
 import { tolerating, UNREACHABLE } from "../support/errors.ts";
 import { entryAt, makePrivateFolder, namesIn, removeTree, resolved } from "../support/files.ts";
 import { isWithin } from "../support/paths.ts";
+import { copyTree } from "../tree/copy.ts";
 import { tryLstat } from "../tree/scan.ts";
 import { LoginSync } from "./login-sync.ts";
 import { loginFolder, migrateHistory } from "./macos.ts";
@@ -68,6 +69,18 @@ function placeMountPoints(guestFolder: string, submounts: Export["submounts"]): 
   if (mountPoints.join("/") !== before.join("/")) writeRecord(record, { mountPoints });
 }
 
+const guestFolderOf = (id: string, name: AgentName): string => path.join(instanceFolder(id), "agents", name);
+
+/** Gives a new instance the conversations that the agent had in another, but not the login. */
+export async function copyConversations(fromId: string, toId: string, agent: AgentDefinition): Promise<void> {
+  const isSkipped = (relative: string): boolean => {
+    const [top = ""] = relative.split("/");
+    return top.startsWith(agent.login.file) || !(top === agent.history.folder || agent.private.test(top));
+  };
+  const from = guestFolderOf(fromId, agent.name);
+  if (tryLstat(from)?.isDirectory()) await copyTree(from, guestFolderOf(toId, agent.name), isSkipped);
+}
+
 export class AgentFolder {
   readonly export: Export;
   private readonly agent: AgentDefinition;
@@ -78,7 +91,7 @@ export class AgentFolder {
   static prepare(id: string, plan: Plan, share: Share & { agent: AgentName }): AgentFolder {
     const agent = agentNamed(share.agent, plan.ownAgents);
     const writable = share.mode === "read-write";
-    const guestFolder = makePrivateFolder(path.join(instanceFolder(id), "agents", share.agent));
+    const guestFolder = makePrivateFolder(guestFolderOf(id, share.agent));
     fs.chmodSync(guestFolder, 0o700);
     makePrivateFolder(share.host);
 

@@ -77,12 +77,13 @@ export function agentCommand(plan: Plan, name: AgentName, args: readonly string[
   return [...installer, agent.command ?? name, ...forQuirks, ...promptsOff.flatMap((option) => option.args), ...args];
 }
 
-/** The command line that makes the agent do one task and exit. */
-export function unattendedCommand(plan: Plan, name: AgentName, prompt: string): string[] {
-  const { unattended, promptOption } = agentNamed(name, plan.ownAgents);
+/** The command line that makes the agent do one task and exit, in a new conversation or in the given one. */
+export function unattendedCommand(plan: Plan, name: AgentName, prompt: string, conversation?: string): string[] {
+  const { unattended, promptOption, transcript } = agentNamed(name, plan.ownAgents);
+  const resume = transcript && conversation ? [transcript.resume, conversation] : [];
   // Joined to its option, a prompt that starts with a dash is not taken for another option.
   const withPrompt = promptOption?.startsWith("--") ? [`${promptOption}=${prompt}`] : [promptOption ?? "--", prompt];
-  return agentCommand(plan, name, [...unattended, ...withPrompt]);
+  return agentCommand(plan, name, [...unattended, ...(transcript?.args ?? []), ...resume, ...withPrompt]);
 }
 
 /** An agent that vibebox can download, and that `box.tools` lacks by default, is added when it is first run. */

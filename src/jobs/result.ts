@@ -21,11 +21,13 @@ export async function recordResult(job: JobFolder, outcome: Outcome, notify: Not
     filesChanged: [],
     error: `its changes could not be listed: ${toReport(error).message}`,
   }));
+  const lastMessage = events.findLast((event) => event.type === "message");
   job.finish({
     exitCode: null,
     check: null,
     ...changed,
     durationMs: started ? ended - Date.parse(started) : 0,
+    ...(lastMessage && { message: lastMessage.text }),
     ...outcome,
     error: [outcome.error, changed.error].filter(Boolean).join("; ") || null,
   });

@@ -11,21 +11,26 @@ import type { Job, JobEvent, JobResult, JobStatus } from "../support/api.ts";
 import { VibeboxError } from "../support/errors.ts";
 import { removeTree } from "../support/files.ts";
 
-const RESULT = z.object({
-  result: z.object({
-    status: z.enum(["succeeded", "failed", "cancelled", "timed-out", "interrupted"]),
-    exitCode: z.nullable(z.number()),
-    filesChanged: z.array(z.string()),
-    check: z.nullable(z.enum(["passed", "failed"])),
-    durationMs: z.number(),
-    error: z.nullable(z.string()),
-  }),
+export const JOB_RESULT = z.object({
+  status: z.enum(["succeeded", "failed", "cancelled", "timed-out", "interrupted"]),
+  exitCode: z.nullable(z.number()),
+  filesChanged: z.array(z.string()),
+  check: z.nullable(z.enum(["passed", "failed"])),
+  durationMs: z.number(),
+  error: z.nullable(z.string()),
+  message: z.optional(z.string()),
+  usage: z.optional(z.object({ inputTokens: z.number(), cachedInputTokens: z.number(), outputTokens: z.number() })),
 });
+
+/** There may be many of these, and none decides the job's status, so they are not flushed to the disk. */
+const UNFLUSHED: JobEvent["type"][] = ["output", "message", "tool"];
 
 /** An empty file in the job's folder. Anyone may set "cancel" or "pause", and the runner obeys. */
 export type Flag = "cancel" | "pause" | "started";
 
 type WithoutTime<Event> = Event extends unknown ? Omit<Event, "time"> : never;
+
+export type NewEvent = WithoutTime<JobEvent>;
 
 /** Only the process that holds the lock on the job's folder adds events: first the creator, then the runner. */
 export class JobFolder {
@@ -83,7 +88,7 @@ export class JobFolder {
     return new LineReader(this.file("events.jsonl"));
   }
 
-  add(event: WithoutTime<JobEvent>): void {
+  add(event: NewEvent): void {
     const file = this.file("events.jsonl");
     const fd = fs.openSync(file, "a+", 0o600);
     try {
@@ -95,7 +100,7 @@ export class JobFolder {
         fd,
         `${last[0] === 10 ? "" : "\n"}${JSON.stringify({ time: new Date().toISOString(), ...event })}\n`,
       );
-      if (event.type !== "output") fs.fsyncSync(fd);
+      if (!UNFLUSHED.includes(event.type)) fs.fsyncSync(fd);
     } finally {
       fs.closeSync(fd);
     }
@@ -108,7 +113,7 @@ export class JobFolder {
   }
 
   savedResult(): JobResult | undefined {
-    return readRecordIfIntact(this.file("result.json"), RESULT)?.result;
+    return readRecordIfIntact(this.file("result.json"), z.object({ result: JOB_RESULT }))?.result;
   }
 
   /** The log's last line gives the job's status, so only the end of the log is read. */
@@ -146,6 +151,15 @@ export class JobFolder {
 
   recordBranched(commit: string): void {
     writeRecord(this.file("branched.json"), { commit });
+  }
+
+  /** The id of the conversation that the job's agent had. */
+  conversation(): string | undefined {
+    return readRecordIfIntact(this.file("conversation.json"), z.object({ id: z.string() }))?.id;
+  }
+
+  recordConversation(id: string): void {
+    writeRecord(this.file("conversation.json"), { id }, { flush: false });
   }
 
   describe(): Job {

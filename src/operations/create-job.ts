@@ -1,6 +1,8 @@
 // Makes a job: a copy of the project's files, a copy of its sandbox's disk, and a place in the queue.
+
 import { randomBytes } from "node:crypto";
 import path from "node:path";
+import { copyConversations } from "../agents/folder.ts";
 import { isAddedOnDemand } from "../agents/launch.ts";
 import { History } from "../checkpoints/history.ts";
 import type { Plan } from "../config/plan.ts";
@@ -9,6 +11,7 @@ import { deleteJobFiles, deleteJobInstance, withJobLock } from "../jobs/discard.
 import { parallelJobs, schedule } from "../jobs/queue.ts";
 import { JobFolder } from "../jobs/store.ts";
 import { addStages, excludedWork, openCopy, stagesOf, workOf } from "../jobs/work.ts";
+import { agentNamed } from "../policy/agents.ts";
 import { recordApproval, requireApproval } from "../project/approval.ts";
 import { loadPlan } from "../project/facts.ts";
 import type { ProjectContext } from "../project/find.ts";
@@ -92,6 +95,8 @@ export async function createJob(project: ProjectContext, request: Request, earli
         ? await copyEarlierJob(project, plan, [job, earlier], directory)
         : await copyProject(project, plan, job, directory);
       storePlan(job.id, jobPlan({ ...plan, tools }, directory, process.env));
+      if (earlier && "agent" in task)
+        await copyConversations(earlier.id, job.id, agentNamed(task.agent, plan.ownAgents));
       const source = [earlier?.id, projectId].find((id) => id && hasMachine(id));
       if (source) await copyMachineOf(source, machineFolder(job.id), notify);
       const created = new Date().toISOString();

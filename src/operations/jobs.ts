@@ -153,7 +153,12 @@ export class ProjectJobs implements Jobs {
         ...task,
         prompt: `${task.prompt}\n\nYour work so far is in the folder. Further instruction:\n${instruction}`,
       });
-    return createJob(this.project, { ...spec, task: further || task }, earlier);
+    const conversation = earlier.conversation();
+    // A job that never started has not passed its own instruction on, so that instruction is still due.
+    const resume = conversation
+      ? { conversation, prompt: instruction || "Continue the task from where you stopped." }
+      : spec.resume && { ...spec.resume, prompt: [spec.resume.prompt, instruction].filter(Boolean).join("\n\n") };
+    return createJob(this.project, { ...spec, task: further || task, resume }, earlier);
   }
 
   async diff(reference: string, { statOnly = false } = {}): Promise<Pick<Diff, "files" | "patch">> {

@@ -30,6 +30,9 @@ export type Quirk =
   | "codex-trust"
   | "gemini-note";
 
+/** The JSON lines in which an agent reports its work. agents/transcript.ts reads each. */
+export type TranscriptFormat = "claude" | "codex" | "gemini" | "opencode";
+
 export interface AgentDefinition {
   /** Its command, its entry in `box.tools`, and its network preset after an "@". */
   name: AgentName;
@@ -44,6 +47,8 @@ export interface AgentDefinition {
   promptsOff: { args: string[]; unlessGiven: RegExp }[];
   /** The arguments, before the prompt, that make it do one task and exit. */
   unattended: string[];
+  /** For a job: the arguments that turn its JSON lines on, and the one that comes before a conversation's id. */
+  transcript?: { format: TranscriptFormat; args: string[]; resume: string };
   /** The option whose value is the prompt. Without one, the prompt comes last. */
   promptOption?: string;
   /** Variables for every command in the guest. A value that starts with "~/" is a folder, which is made at boot. */
@@ -99,6 +104,7 @@ export const AGENTS: AgentDefinition[] = [
       { args: ["--dangerously-skip-permissions"], unlessGiven: /^--dangerously-skip-permissions$/ },
     ],
     unattended: ["--print"],
+    transcript: { format: "claude", args: ["--output-format", "stream-json", "--verbose"], resume: "--resume" },
     // The shared tools are read-only, and `vibebox tools update` refreshes them.
     environment: { DISABLE_AUTOUPDATER: "1" },
     folder: ".claude",
@@ -138,6 +144,7 @@ export const AGENTS: AgentDefinition[] = [
       },
     ],
     unattended: ["exec", "--skip-git-repo-check"],
+    transcript: { format: "codex", args: ["--json"], resume: "resume" },
     // Its databases are faster on the guest's own disk.
     environment: { CODEX_SQLITE_HOME: "~/.local/state/codex" },
     certificatesVariable: "CODEX_CA_CERTIFICATE",
@@ -169,6 +176,7 @@ export const AGENTS: AgentDefinition[] = [
     hosts: ["opencode.ai", "*.opencode.ai", "models.dev"],
     promptsOff: [],
     unattended: ["run"],
+    transcript: { format: "opencode", args: ["--format", "json"], resume: "--session" },
     // Its option --auto belongs to only some of its commands, and this setting does the same for all.
     environment: {
       OPENCODE_DISABLE_AUTOUPDATE: "1",
@@ -207,6 +215,7 @@ export const AGENTS: AgentDefinition[] = [
       { args: ["--skip-trust"], unlessGiven: /^(--skip-trust|mcp|extensions|skills|hooks)$/ },
     ],
     unattended: [],
+    transcript: { format: "gemini", args: ["--output-format", "stream-json"], resume: "--resume" },
     promptOption: "--prompt",
     environment: {},
     folder: ".gemini",

@@ -1,4 +1,4 @@
-// Validates the public API's arguments before anything starts, diffOptions JavaScript callers have no type checker.
+// Validates the public API's arguments before anything starts, since JavaScript callers have no type checker.
 import { isUint8Array } from "node:util/types";
 import * as z from "zod";
 import { VibeboxError } from "../support/errors.ts";

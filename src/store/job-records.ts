@@ -34,6 +34,8 @@ const SPEC = z.object({
   head: z.optional(z.string()),
   /** For a retry: the paths that earlier jobs changed and that checkpoints leave out. */
   unseen: z.optional(z.array(z.string())),
+  /** For a retry: the agent's conversation so far, and what to say next in it. */
+  resume: z.optional(z.object({ conversation: z.string(), prompt: z.string() })),
   /** The private copy. */
   directory: z.string(),
   maxParallel: z.number(),

@@ -127,6 +127,13 @@ export interface JobOptions {
 
 export type JobStatus = "queued" | "running" | "paused" | JobResult["status"];
 
+export interface TokenUsage {
+  /** Includes `cachedInputTokens`. */
+  inputTokens: number;
+  cachedInputTokens: number;
+  outputTokens: number;
+}
+
 export interface JobResult {
   status: "succeeded" | "failed" | "cancelled" | "timed-out" | "interrupted";
   exitCode: number | null;
@@ -134,6 +141,10 @@ export interface JobResult {
   check: "passed" | "failed" | null;
   durationMs: number;
   error: string | null;
+  /** The agent's last message, if it wrote one. */
+  message?: string;
+  /** The tokens of all the job's attempts, as the agent counted them. */
+  usage?: TokenUsage;
 }
 
 export interface Job {
@@ -152,6 +163,9 @@ export type JobEvent = { time: string } & (
   | { type: "queued" | "started" | "paused" | "resumed" }
   | { type: "attempt"; attempt: number }
   | { type: "output"; stream: "stdout" | "stderr"; text: string }
+  /** What an agent says, and each tool that it calls. `input` is the command, the file or the arguments, shortened. */
+  | { type: "message"; text: string }
+  | { type: "tool"; name: string; input: string }
   | { type: "notice"; text: string }
   | { type: "check"; passed: boolean; exitCode: number }
   | ({ type: "result" } & JobResult)
@@ -182,7 +196,7 @@ export interface Jobs {
   pause(job: string): Promise<void>;
   resume(job: string): Promise<void>;
   cancel(job: string): Promise<void>;
-  /** Queues a new job that continues from this job's work. */
+  /** Queues a new job that continues from this job's work, and its agent's conversation. */
   retry(job: string, instruction?: string): Promise<Job>;
   diff(job: string): Promise<Pick<Diff, "files" | "patch">>;
   apply(job: string, options?: ApplyOptions): Promise<ApplyResult>;

@@ -4,22 +4,27 @@ import { text } from "node:stream/consumers";
 
 export const call = (name, input) => `CALL(${name},${Buffer.from(JSON.stringify(input)).toString("base64url")})`;
 
-function wanted(conversation) {
-  const [, name, input] = [...conversation.matchAll(/CALL\(([\w-]+),([\w-]+)\)/g)].at(-1) ?? [];
-  return name && { name, json: Buffer.from(input, "base64url").toString() };
+/** The last call that the conversation spells out, unless a tool's result follows it. */
+function wanted(conversation, resultMark) {
+  const [spelt, name, input] = [...conversation.matchAll(/CALL\(([\w-]+),([\w-]+)\)/g)].at(-1) ?? [];
+  const isAnswered = conversation.includes(resultMark, conversation.lastIndexOf(spelt));
+  return name && !isAnswered && { name, json: Buffer.from(input, "base64url").toString() };
 }
 
 function anthropic({ messages, tools = [], model }) {
   const conversation = JSON.stringify(messages);
-  const tool = !conversation.includes('"tool_result"') && tools.length > 0 && wanted(conversation);
+  const tool = tools.length > 0 && wanted(conversation, '"tool_result"');
   const usage = { input_tokens: 1, output_tokens: 1 };
   return [
-    { type: "message_start", message: { id: "msg_1", type: "message", role: "assistant", model, content: [], usage } },
+    {
+      type: "message_start",
+      message: { id: `msg_${messages.length}`, type: "message", role: "assistant", model, content: [], usage },
+    },
     {
       type: "content_block_start",
       index: 0,
       content_block: tool
-        ? { type: "tool_use", id: "toolu_1", name: tool.name, input: {} }
+        ? { type: "tool_use", id: `toolu_${messages.length}`, name: tool.name, input: {} }
         : { type: "text", text: "" },
     },
     {
@@ -35,22 +40,26 @@ function anthropic({ messages, tools = [], model }) {
 
 function openai({ input }) {
   const conversation = JSON.stringify(input);
-  const tool = !conversation.includes('"function_call_output"') && wanted(conversation);
+  const tool = wanted(conversation, '"function_call_output"');
   const item = tool
-    ? { type: "function_call", call_id: "call_1", name: tool.name, arguments: tool.json }
+    ? { type: "function_call", call_id: `call_${input.length}`, name: tool.name, arguments: tool.json }
     : { type: "message", role: "assistant", id: "msg_1", content: [{ type: "output_text", text: "all done" }] };
   return [
     { type: "response.created", response: { id: "resp_1" } },
     { type: "response.output_item.done", item },
-    { type: "response.completed", response: { id: "resp_1" } },
+    {
+      type: "response.completed",
+      response: { id: "resp_1", usage: { input_tokens: 1, output_tokens: 1, total_tokens: 2 } },
+    },
   ];
 }
 
 function google({ contents }) {
   const conversation = JSON.stringify(contents);
-  const tool = !conversation.includes('"functionResponse"') && wanted(conversation);
+  const tool = wanted(conversation, '"functionResponse"');
   const part = tool ? { functionCall: { name: tool.name, args: JSON.parse(tool.json) } } : { text: "all done" };
-  return [{ candidates: [{ content: { role: "model", parts: [part] }, finishReason: "STOP" }] }];
+  const usageMetadata = { promptTokenCount: 1, candidatesTokenCount: 1, totalTokenCount: 2 };
+  return [{ candidates: [{ content: { role: "model", parts: [part] }, finishReason: "STOP" }], usageMetadata }];
 }
 
 /** A request handler that records what it gets in `seen`. */

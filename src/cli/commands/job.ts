@@ -3,11 +3,11 @@ import { InvalidArgumentError, Option } from "commander";
 import { AGENT_NAMES } from "../../operations/agent-names.ts";
 import type { ProjectJobs } from "../../operations/jobs.ts";
 import { projectAt } from "../../sdk/project.ts";
-import type { ApplyOptions, Job, JobEvent, JobResult, Jobs } from "../../support/api.ts";
-import { printable } from "../../support/text.ts";
+import type { ApplyOptions, Job, Jobs } from "../../support/api.ts";
 import { type DiffFlags, fileLines, printDiff } from "../changes.ts";
 import type { Context } from "../context.ts";
 import { runAttached, withApprovalPrompt } from "../enter.ts";
+import { eventPrinter, summary } from "../job-events.ts";
 import { ago, announce, columns, print, printJson, say } from "../output.ts";
 import { ignoreSignals } from "../signals.ts";
 
@@ -17,29 +17,6 @@ function duration(text: string): number {
   const [, amount, unit = "s"] = /^(\d+(?:\.\d+)?)(ms|s|m|h)?$/.exec(text) ?? [];
   if (!amount) throw new InvalidArgumentError("Write seconds, or a time such as 90s, 15m or 2h.");
   return Number(amount) * (UNITS[unit] ?? 0);
-}
-
-function summary({ status, exitCode, check, filesChanged, durationMs, error }: JobResult): string {
-  const files = `${filesChanged.length} ${filesChanged.length === 1 ? "file" : "files"} changed`;
-  return [
-    `${status} after ${Math.round(durationMs / 1000)} s`,
-    exitCode && `exit code ${exitCode}`,
-    check && `check ${check}`,
-    files,
-    error,
-  ]
-    .filter(Boolean)
-    .join(", ");
-}
-
-function printEvent(event: JobEvent): void {
-  if (event.type === "output")
-    process[event.stream].write(event.text.replace(/[^\n\t]+/g, (part) => printable(part.replace(/\r$/, ""))));
-  else if (event.type === "result") say(summary(event));
-  else if (event.type === "notice") say(event.text);
-  else if (event.type === "check")
-    say(event.passed ? "the check passed" : `the check failed with code ${event.exitCode}`);
-  else say(event.type === "attempt" ? `attempt ${event.attempt}` : event.type);
 }
 
 const row = ({ id, name, status, created, result, command, agent, prompt }: Job): string[] => [
@@ -103,6 +80,7 @@ export function register(program: Command, context: Context): void {
     .option("-f, --follow", "keep printing until the job finishes")
     .option("--json", "print JSON lines")
     .action(async (job: string, { follow = false, json }: { follow?: boolean; json?: boolean }) => {
+      const printEvent = eventPrinter();
       for await (const event of jobs().events(job, { follow })) {
         if (json) printJson(event, 0);
         else printEvent(event);

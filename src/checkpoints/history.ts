@@ -11,7 +11,7 @@ import { ObjectStore } from "../tree/store.ts";
 import { collectIfDue } from "./cleanup.ts";
 import { checkpointRef, indexFile, machinesFolder, readIndex, storeFolder, writeIndex } from "./index-file.ts";
 import { readJournal } from "./journal.ts";
-import type { StoredCheckpoint } from "./records.ts";
+import { isTurn, type StoredCheckpoint } from "./records.ts";
 import { retained } from "./retention.ts";
 
 export type NewCheckpoint = Omit<StoredCheckpoint, "id" | "time" | "machine" | "name"> & {
@@ -71,6 +71,11 @@ export class History {
     return path.join(machinesFolder(this.id), String(number));
   }
 
+  /** All but the checkpoints of an agent's turns, the newest first. */
+  regular(): StoredCheckpoint[] {
+    return this.checkpoints.filter((one) => !isTurn(one));
+  }
+
   byId(number: number | undefined): StoredCheckpoint | undefined {
     return this.checkpoints.find(({ id }) => id === number);
   }
@@ -85,16 +90,20 @@ export class History {
     );
   }
 
-  /** A name that is in use moves to the new checkpoint. An unnamed duplicate of the newest checkpoint is not added. */
+  /**
+   * A name that is in use moves to the new checkpoint. An unnamed duplicate of the newest regular checkpoint is not
+   * added, except for a turn.
+   */
   add({ name, machineCopy, ...fields }: NewCheckpoint): StoredCheckpoint {
-    const [newest, ...older] = this.checkpoints;
-    if (newest?.commit === fields.commit && !name && !machineCopy) {
+    const [newest] = this.regular();
+    if (newest?.commit === fields.commit && !name && !machineCopy && !isTurn(fields)) {
       // The files are the same, but HEAD may have moved: the user may have committed them since.
-      if (JSON.stringify(newest.head) !== JSON.stringify(fields.head))
-        this.save([{ ...newest, head: fields.head }, ...older]);
-      return this.checkpoints[0] as StoredCheckpoint;
+      const updated = { ...newest, head: fields.head };
+      if (JSON.stringify(updated) !== JSON.stringify(newest))
+        this.save(this.checkpoints.map((one) => (one === newest ? updated : one)));
+      return updated;
     }
-    const id = (newest?.id ?? 0) + 1;
+    const id = (this.checkpoints[0]?.id ?? 0) + 1;
     const added = { id, name: name ?? null, time: new Date().toISOString(), machine: Boolean(machineCopy), ...fields };
     removeTree(this.machineFolder(id));
     if (machineCopy) fs.renameSync(machineCopy, path.join(makePrivateFolder(machinesFolder(this.id)), String(id)));

@@ -2,7 +2,7 @@
 import type { Head } from "../project/head.ts";
 import type { Checkpoint } from "../support/api.ts";
 
-/** Why a checkpoint was taken. These codes are stored. `subject` names the agent or the job. */
+/** Why a checkpoint was taken. These codes are stored. `subject` names the agent, its turn or the job. */
 export interface Cause {
   code: keyof typeof CAUSE_TEXT;
   subject?: string;
@@ -17,6 +17,7 @@ const CAUSE_TEXT = {
   "after-undo": "after undo",
   recovered: "recovered",
   "before-apply": "before applying job",
+  "before-turn": "before turn",
   "before-agent": "before",
 };
 
@@ -33,9 +34,12 @@ export interface StoredCheckpoint extends Omit<Checkpoint, "reason"> {
    * uses the checkpoint with this id: after a full undo the state before it, after a partial one the original baseline.
    */
   next?: number;
-  /** The undo restored only the paths that the user named. */
+  /** The undo restored only some of the changes. */
   isPartialUndo?: boolean;
 }
+
+/** The guest decides when these are taken, so they are kept apart from the others, and used only by their id. */
+export const isTurn = ({ cause }: Pick<StoredCheckpoint, "cause">): boolean => cause.code === "before-turn";
 
 const textOf = ({ code, subject }: Cause): string => (subject ? `${CAUSE_TEXT[code]} ${subject}` : CAUSE_TEXT[code]);
 

@@ -17,6 +17,8 @@ export interface Query extends Scope {
   configs: string[];
   /** A checkpoint's name or id. */
   name?: string;
+  /** A second checkpoint, which takes the place of the project as it is now. */
+  to?: string;
   /** Consider only the checkpoints that include the guest's disk. */
   machine?: boolean;
 }
@@ -24,6 +26,7 @@ export interface Query extends Scope {
 export interface Match {
   /** Undefined when no checkpoint differs from the project. */
   checkpoint: StoredCheckpoint | undefined;
+  to?: StoredCheckpoint;
   comparison: Comparison;
 }
 
@@ -41,7 +44,7 @@ export const captureProject = (
 function searchOrder(history: History): StoredCheckpoint[] {
   const interrupted = history.byId(readJournal(history.id)?.target);
   const order = new Set(interrupted ? [interrupted] : []);
-  for (const checkpoint of history.checkpoints) order.add(checkpoint).add(history.byId(checkpoint.next) ?? checkpoint);
+  for (const checkpoint of history.regular()) order.add(checkpoint).add(history.byId(checkpoint.next) ?? checkpoint);
   return [...order];
 }
 
@@ -109,8 +112,16 @@ function requireKnownPaths({ directory, paths, name }: Query, { earlier }: Compa
   );
 }
 
+async function compareTwo(history: History, query: Query, names: [from: string, to: string]): Promise<Match> {
+  const [checkpoint, to] = [history.find(names[0]), history.find(names[1])];
+  const pair = history.store.readPair(checkpoint.commit, to.commit);
+  const [earlier, later] = await readingCheckpoint(history, checkpoint, pair);
+  return { checkpoint, to, comparison: compare(earlier, later, query, Date.parse(checkpoint.time)) };
+}
+
 /** Without a name: the newest checkpoint that differs from the project. */
 export async function findCheckpoint(history: History, query: Query): Promise<Match> {
+  if (query.name !== undefined && query.to !== undefined) return compareTwo(history, query, [query.name, query.to]);
   const candidates = candidatesFor(history, query);
   const current = await captureProject(history, query.directory);
   let newest: Match | undefined;

@@ -1,4 +1,5 @@
 // Previews an undo, and carries it out.
+
 import { BUILD_FOLDERS } from "../policy/paths.ts";
 import { type Head, headOf } from "../project/head.ts";
 import type { UndoResult } from "../support/api.ts";
@@ -12,18 +13,21 @@ import type { History } from "./history.ts";
 import { requireBackedUp } from "./integrity.ts";
 import { deleteJournal, type Journal, readJournal, writeJournal } from "./journal.ts";
 import type { StoredCheckpoint } from "./records.ts";
+import { rebasePlan } from "./revert.ts";
 import { captureProject, compareWith, findCheckpoint, type Query } from "./search.ts";
 
 export interface UndoPreview extends UndoPlan {
   /** Undefined when no checkpoint differs from the project. */
   checkpoint: StoredCheckpoint | undefined;
+  /** Set when only the changes up to this checkpoint are undone. */
+  to?: StoredCheckpoint;
   paths: string[];
   machine: boolean;
   /** Unreadable paths that are made readable before the undo. */
   locked: string[];
   /** Ignored build folders that the steps may change, so the checkpoint before the undo must include them. */
   keptFolders: string[];
-  /** For an undo of chosen paths: the checkpoint that a bare `diff` was comparing with. */
+  /** For a partial undo: the checkpoint that a bare `diff` was comparing with. */
   baseline?: number;
   /** The undo that this one completes. */
   interrupted?: Journal;
@@ -72,7 +76,13 @@ async function previewCompletion(history: History, query: Query, journal: Journa
 
 async function baselineOf(history: History, query: Query): Promise<number | undefined> {
   try {
-    const { checkpoint } = await findCheckpoint(history, { ...query, name: undefined, paths: [], machine: false });
+    const { checkpoint } = await findCheckpoint(history, {
+      ...query,
+      name: undefined,
+      to: undefined,
+      paths: [],
+      machine: false,
+    });
     return checkpoint?.isPartialUndo ? checkpoint.next : checkpoint?.id;
   } catch (error) {
     // A damaged checkpoint must not block an undo to another checkpoint.
@@ -91,14 +101,14 @@ export async function previewUndo(history: History, query: Query): Promise<UndoP
   const journal = interruptedUndo(history, query);
   const completion = journal && (await previewCompletion(history, query, journal));
   // With nothing left to write, and a checkpoint taken since, the user has moved on from the interrupted undo.
-  const isOutdated = !completion?.steps.length && !journal?.machine && !wasTakenByUndo(history.checkpoints[0], journal);
+  const isOutdated = !completion?.steps.length && !journal?.machine && !wasTakenByUndo(history.regular()[0], journal);
   if (completion && !isOutdated) return completion;
   if (journal) deleteJournal(history.id);
   const { directory, paths, machine = false } = query;
   const head = headOf(directory);
-  let { checkpoint, comparison } = await findCheckpoint(history, query);
-  const baseline = checkpoint && paths.length ? await baselineOf(history, query) : undefined;
-  let locked = checkpoint ? newlyUnreadable(comparison) : [];
+  let { checkpoint, to, comparison } = await findCheckpoint(history, query);
+  const baseline = checkpoint && (paths.length || to) ? await baselineOf(history, query) : undefined;
+  let locked = checkpoint && !to ? newlyUnreadable(comparison) : [];
   if (checkpoint && locked.length) {
     // The preview must list the contents of unreadable paths, so they are made readable temporarily.
     const modes = await makeReadable(directory, locked);
@@ -109,19 +119,22 @@ export async function previewUndo(history: History, query: Query): Promise<UndoP
     }
     locked = locked.filter((relative) => modes.has(relative));
   }
-  const plan = planUndo(comparison, query.configs);
-  const from = checkpoint?.head;
-  const to = await head;
+  const keptFolders = buildFoldersIn(comparison.earlier);
+  let plan = planUndo(comparison, query.configs);
+  if (to) plan = await rebasePlan(history.store, plan, (await captureProject(history, directory, keptFolders)).commit);
+  const [then, now] = [checkpoint?.head, await head];
   return {
     ...plan,
     checkpoint,
+    to,
     paths,
     machine,
     locked,
     baseline,
-    keptFolders: buildFoldersIn(comparison.earlier),
+    keptFolders,
     notRestored: checkpoint ? plan.notRestored : plan.notRestored.filter((one) => comparison.lost.includes(one.path)),
-    movedHead: from && to && (from.commit !== to.commit || from.branch !== to.branch) ? { from, to } : undefined,
+    movedHead:
+      then && now && (then.commit !== now.commit || then.branch !== now.branch) ? { from: then, to: now } : undefined,
   };
 }
 
@@ -168,7 +181,13 @@ export async function carryOutUndo(
   const failures = await applySteps(history.store, directory, steps);
   // The next bare `undo` returns to this checkpoint, so it reverts only the changes made after this undo.
   const { commit } = await captureProject(history, directory);
-  history.add({ commit, cause: { code: "after-undo" }, head, next, isPartialUndo: paths.length > 0 });
+  history.add({
+    commit,
+    cause: { code: "after-undo" },
+    head,
+    next,
+    isPartialUndo: paths.length > 0 || next !== safety.id,
+  });
   history.prune();
   deleteJournal(history.id);
   return {

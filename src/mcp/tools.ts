@@ -44,12 +44,10 @@ const RUNS = { ...WRITES, openWorldHint: true };
 const path = z.string().describe("A path in the guest, or one from the project's top");
 const offset = z.number().int().min(0).default(0).describe("The character to start at");
 const job = z.string().describe("A job's id or name");
+const checkpoint = z.union([z.string(), z.int()]).transform(String).optional();
 const diffInput = {
-  name: z
-    .union([z.string(), z.int()])
-    .transform(String)
-    .optional()
-    .describe("A checkpoint's name or id; the default is the newest that differs"),
+  name: checkpoint.describe("A checkpoint's name or id; the default is the newest that differs"),
+  to: checkpoint.describe("A later checkpoint; only the changes from `name` up to it count"),
   paths: z.array(z.string()).optional().describe("From the project's top; without any, the whole project"),
 };
 const files = z.array(

@@ -65,6 +65,12 @@ function configPathsOf({ directory, configPath }: ProjectContext): string[] {
 
 export function queryOf(project: ProjectContext, options: DiffOptions, allows: Query["allows"]): Query {
   const { directory, folder } = project;
+  if (options.to !== undefined && options.name === undefined)
+    throw new VibeboxError(
+      "usage",
+      "a checkpoint to compare to needs a checkpoint to compare from",
+      "Name both, as in `vibebox diff 3 --to 4`. `vibebox checkpoints` lists them.",
+    );
   const files = (options.paths ?? []).map((given) => path.resolve(directory, folder, given));
   const outside = files.find((file) => !isWithin(directory, file));
   if (outside)

@@ -12,7 +12,7 @@ import { knownId } from "../store/identity.ts";
 import { copyMachine, machineFolder } from "../store/instance.ts";
 import { whileStopped } from "../supervisor/stop.ts";
 import type { Checkpoint, FileChange, UndoOptions, UndoResult } from "../support/api.ts";
-import { hasCode, unlessUnreachable } from "../support/errors.ts";
+import { hasCode, unlessUnreachable, VibeboxError } from "../support/errors.ts";
 import { realPath } from "../support/files.ts";
 import { describe } from "../tree/diff.ts";
 import { ensureSession, queryOf } from "./checkpoints.ts";
@@ -21,6 +21,8 @@ import { hasMachine, replaceMachine, withMachineCopy } from "./machines.ts";
 export interface PreparedUndo extends Omit<UndoResult, "safety"> {
   /** False when there is nothing to write. */
   hasWork: boolean;
+  /** Set when only the changes up to this checkpoint are undone. */
+  to?: Checkpoint;
   restoresMachine: boolean;
   completesInterrupted: boolean;
   movedHead?: { from: Head; to: Head };
@@ -53,6 +55,8 @@ export async function prepareUndo(
   policy: PathPolicy = UNRESTRICTED,
 ): Promise<PreparedUndo> {
   const { directory, notify } = project;
+  if (options.machine && options.to !== undefined)
+    throw new VibeboxError("usage", "the guest's disk can be restored only whole, so this undo cannot be partial");
   const id = ensureSession(project);
   const query = queryOf(project, options, (relative) => !policy.isProtected(relative));
   const preview = await History.use(id, notify, (history) => previewUndo(history, query));
@@ -76,6 +80,7 @@ export async function prepareUndo(
     checkpoint,
     files,
     notRestored,
+    to: preview.to && publicCheckpoint(preview.to),
     movedHead: preview.movedHead,
     hasWork: hasWork(preview),
     restoresMachine: machine,

@@ -23,8 +23,10 @@ const signal = z.custom((value) => typeof Object(value).addEventListener === "fu
 const onMessage = z.custom((value) => typeof value === "function", "expected a function");
 const command = z.array(text).min(1);
 const spawnOptions = { cwd: text, env: z.object({}).catchall(text.optional()), timeoutMs: amount, signal };
+const checkpoint = z.union([text, z.int()], "expected a name or an id").transform(String);
 const diffOptions = {
-  name: z.union([text, z.int()], "expected a name or an id").transform(String),
+  name: checkpoint,
+  to: checkpoint,
   paths: z.array(text),
 };
 

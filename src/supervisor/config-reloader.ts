@@ -1,6 +1,4 @@
 // Loads the project's config at the start, and reloads it while the sandbox runs.
-import readline from "node:readline";
-import type { Readable } from "node:stream";
 import { needsRestart, type Plan } from "../config/plan.ts";
 import { recordApproval, requireApproval, unapproved } from "../project/approval.ts";
 import { type ConfigTexts, configName, createConfigIfMissing, readConfigTexts } from "../project/config-file.ts";
@@ -8,11 +6,8 @@ import { loadPlan } from "../project/facts.ts";
 import type { ProjectContext } from "../project/find.ts";
 import { writeMarker } from "../store/marker.ts";
 import { touchSession } from "../store/sessions.ts";
-import { errorMessage, toReport, VibeboxError } from "../support/errors.ts";
+import { toReport } from "../support/errors.ts";
 import { Mutex } from "../support/mutex.ts";
-import { successOf } from "../support/processes.ts";
-import { spawnProgram } from "../support/programs.ts";
-import type { Reporter } from "../vm/driver.ts";
 import type { Sandbox } from "./sandbox.ts";
 
 /** Loads the plan, throws unless it is approved, and records the session. */
@@ -27,24 +22,6 @@ export async function loadApprovedPlan(
   recordApproval(id, plan);
   writeMarker(project.directory, touchSession(id, project.directory));
   return { plan, text };
-}
-
-/** Runs during the boot, in a separate process, because a large project would block the supervisor. */
-export async function firstCheckpoint(id: string, directory: string, report: Reporter): Promise<void> {
-  const child = spawnProgram("checkpoints/take", [id]);
-  const kill = (): void => void child.kill();
-  process.on("exit", kill);
-  // The write fails if the child has already exited, which `successOf` reports below.
-  child.stdin?.on("error", () => {}).end(JSON.stringify(directory));
-  readline.createInterface(child.stdout as Readable).on("line", (json) => report.notice(JSON.parse(json)));
-  try {
-    await successOf(child, "git_failed", "the checkpoint");
-    report.mark("checkpoint taken");
-  } catch (error) {
-    report.notice(
-      `no checkpoint was taken: ${(error instanceof VibeboxError && error.details.at(-1)) || errorMessage(error)}`,
-    );
-  }
 }
 
 export class ConfigReloader {

@@ -3,6 +3,7 @@
 import type { Link } from "../link/link.ts";
 import { Log, type Logged, logFile } from "../store/log.ts";
 import { authority } from "../support/authority.ts";
+import { RateLimit } from "../support/rate-limit.ts";
 import { HOST_NAME } from "../support/registries.ts";
 import type { Reporter } from "../vm/driver.ts";
 import type { Announcement } from "./protocol.ts";
@@ -19,7 +20,7 @@ export class ClientReporter implements Reporter {
   private readonly queuedNotices: string[] = [];
   private readonly log: Log<Logged<"supervisor">>;
   private readonly consoleLog: Log<Logged<"console">>;
-  private notices = { minute: 0, count: 0 };
+  private readonly notices = new RateLimit(MAX_NOTICES_A_MINUTE, 60_000);
   private consoleBytes = { second: 0, count: 0 };
   private partialConsoleLine = "";
 
@@ -45,9 +46,7 @@ export class ClientReporter implements Reporter {
   readonly mark = (line: string): void => this.announce("mark", line);
 
   readonly notice = (line: string): void => {
-    const minute = Math.floor(Date.now() / 60_000);
-    this.notices = { minute, count: minute === this.notices.minute ? this.notices.count + 1 : 1 };
-    if (this.notices.count > MAX_NOTICES_A_MINUTE) {
+    if (!this.notices.allows()) {
       this.log.add({ text: line });
       return;
     }

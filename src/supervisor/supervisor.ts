@@ -10,8 +10,9 @@ import { touchSession } from "../store/sessions.ts";
 import { errorMessage, StoppedError, toReport, VibeboxError } from "../support/errors.ts";
 import { deferred, endsWithin } from "../support/time.ts";
 import { SERVER_LOST } from "../workspace/shares.ts";
+import { AutomaticCheckpoints } from "./checkpoints.ts";
 import { Commands } from "./commands.ts";
-import { ConfigReloader, firstCheckpoint, loadApprovedPlan } from "./config-reloader.ts";
+import { ConfigReloader, loadApprovedPlan } from "./config-reloader.ts";
 import { introduction } from "./introduction.ts";
 import { Leases } from "./leases.ts";
 import { type Attach, type Requests, type Status, SUPERVISOR_FD } from "./protocol.ts";
@@ -221,7 +222,8 @@ export class Supervisor {
     const { id, reporter } = this;
     const jobPlan = storedPlan(id);
     const { plan, text } = jobPlan ? { plan: jobPlan, text: undefined } : await loadApprovedPlan(id, project);
-    const checkpoint = jobPlan ? undefined : firstCheckpoint(id, project.directory, reporter);
+    const checkpoints = jobPlan ? undefined : new AutomaticCheckpoints(id, project.directory, reporter);
+    const checkpoint = checkpoints?.beforeEntry();
     this.isJob = jobPlan !== undefined;
     reporter.progress(`starting (session: ${plan.project.name})`);
     const cacheLock = await lock(cacheFolder(), "shared", () =>

@@ -89,6 +89,8 @@ export interface FileChange {
 export interface DiffOptions {
   /** A checkpoint's name or id. The default is the newest checkpoint that differs from the project. */
   name?: string;
+  /** A second checkpoint. Only the changes from `name` to this one are shown or undone. */
+  to?: string;
   /** The default is the whole project. */
   paths?: string[];
 }

@@ -1,5 +1,6 @@
 import type { Command } from "commander";
 import { diff } from "../../operations/checkpoints.ts";
+import type { DiffOptions } from "../../support/api.ts";
 import { VibeboxError } from "../../support/errors.ts";
 import { type DiffFlags, printDiff, titleOf } from "../changes.ts";
 import type { Context } from "../context.ts";
@@ -19,11 +20,13 @@ export function register(program: Command, context: Context): void {
     .description("show what changed since a checkpoint; the default is the newest one that differs")
     .usage("[options] [name] [-- path...]")
     .argument("[words...]")
+    .option("--to <name>", "compare with this checkpoint, instead of with the project as it is now")
     .option("--stat", "list the files only")
     .option("--json", "print JSON")
-    .action(async (words: string[], flags: DiffFlags) => {
-      const result = await diff(context.project(), nameAndPaths(context, words), { statOnly: flags.stat });
-      if (result.checkpoint && !flags.json) say(`since ${titleOf(result.checkpoint)}`);
+    .action(async (words: string[], { to, ...flags }: DiffFlags & DiffOptions) => {
+      const result = await diff(context.project(), { ...nameAndPaths(context, words), to }, { statOnly: flags.stat });
+      if (result.checkpoint && !flags.json)
+        say(to === undefined ? `since ${titleOf(result.checkpoint)}` : `from ${titleOf(result.checkpoint)} to ${to}`);
       printDiff(result, flags);
     });
 }

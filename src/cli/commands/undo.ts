@@ -1,6 +1,6 @@
 import type { Command } from "commander";
 import type { PreparedUndo } from "../../operations/undo.ts";
-import type { Checkpoint } from "../../support/api.ts";
+import type { Checkpoint, UndoOptions } from "../../support/api.ts";
 import { truncateList } from "../../support/text.ts";
 import { titleOf } from "../changes.ts";
 import { confirm } from "../confirm.ts";
@@ -12,18 +12,19 @@ import { nameAndPaths } from "./diff.ts";
 const MAX_SHOWN = 200;
 const VERBS = { added: "bring back", modified: "restore   ", deleted: "delete    " };
 
-function sayPreview({ checkpoint, files, restoresMachine, completesInterrupted, movedHead }: PreparedUndo): void {
+function sayPreview({ checkpoint, to, files, restoresMachine, completesInterrupted, movedHead }: PreparedUndo): void {
   const steps = files.map(({ status, path }) => `${VERBS[status]}  ${path}`);
   if (completesInterrupted) say("the last undo was interrupted, so this one completes it");
-  say(`going back to ${titleOf(checkpoint as Checkpoint)} will:`, [
+  const title = titleOf(checkpoint as Checkpoint);
+  say(to ? `undoing the changes from ${title} to ${titleOf(to)} will:` : `going back to ${title} will:`, [
     ...truncateList(steps, MAX_SHOWN),
     ...(restoresMachine ? ["stop the sandbox and restore its disk"] : []),
   ]);
   if (!movedHead) return;
-  const [from, to] = [movedHead.from, movedHead.to].map(
+  const [then, now] = [movedHead.from, movedHead.to].map(
     ({ branch, commit }) => `${branch ?? "no branch"} at ${commit.slice(0, 10)}`,
   );
-  say(`git's HEAD has moved since that checkpoint, from ${from} to ${to}`, [
+  say(`git's HEAD has moved since that checkpoint, from ${then} to ${now}`, [
     "Undo changes only the files, so git will show what was committed or checked out since as reverted.",
   ]);
 }
@@ -34,11 +35,12 @@ export function register(program: Command, context: Context): void {
     .description("restore the project to a checkpoint; the default is the newest one that differs")
     .usage("[options] [name] [-- path...]")
     .argument("[words...]")
+    .option("--to <name>", "undo only the changes up to this later checkpoint, such as one turn of an agent")
     .option("--machine", "restore the guest's disk too, which stops the sandbox")
     .option("-y, --yes", "do not ask")
-    .action(async (words: string[], { machine, yes }: { machine?: boolean; yes?: boolean }) => {
+    .action(async (words: string[], { machine, to, yes }: UndoOptions & { yes?: boolean }) => {
       const { prepareUndo } = await import("../../operations/undo.ts");
-      const prepared = await prepareUndo(context.project(), { ...nameAndPaths(context, words), machine });
+      const prepared = await prepareUndo(context.project(), { ...nameAndPaths(context, words), machine, to });
       if (prepared.hasWork) {
         sayPreview(prepared);
         await confirm("Undo?", yes);

@@ -1,7 +1,7 @@
 // Compares a project with one checkpoint, and plans the steps that restore the checkpoint. No I/O.
 import { isOverLimit, isRegenerable, OMISSION_TEXT, type Omission } from "../policy/limits.ts";
 import { isVersionControlStore } from "../policy/paths.ts";
-import type { FileChange, UndoResult } from "../support/api.ts";
+import type { Author, FileChange, UndoResult } from "../support/api.ts";
 import { baseName, isAtOrUnder, parentsOf, selfAndParents } from "../support/paths.ts";
 import { type Difference, differences, isFolder, isLeftOut, reversed, type Snapshot } from "../tree/snapshot.ts";
 
@@ -26,6 +26,8 @@ export interface Comparison {
   lost: string[];
   /** New or changed since the checkpoint, but left out on one side or both, so there are no contents to compare. */
   excludedChanges: Pick<FileChange, "path" | "status">[];
+  /** Who made each of those changes. Empty between two checkpoints. */
+  authors: Map<string, Author>;
 }
 
 const isWanted = ({ paths, allows }: Scope, relative: string): boolean =>
@@ -79,6 +81,25 @@ export function compare(earlier: Snapshot, now: Snapshot, scope: Scope, takenAt:
     lost: [...earlier.leftOut.keys()].filter((path) => isGone(path) && counts(path)),
     excludedChanges: excludedChangesOf(earlier, now, takenAt).filter(({ path }) => counts(path)),
     otherVersionControl: [...otherVersionControl],
+    authors: new Map(),
+  };
+}
+
+/** The paths of all the changes, with or without contents. */
+export const changedPaths = ({ changes, nowExcluded, lost, excludedChanges }: Comparison): string[] => [
+  ...[...changes, ...excludedChanges].map(({ path }) => path),
+  ...nowExcluded,
+  ...lost,
+];
+
+export function withoutHostChanges(comparison: Comparison): Comparison {
+  const counts = (path: string): boolean => comparison.authors.get(path) !== "host";
+  return {
+    ...comparison,
+    changes: comparison.changes.filter(({ path }) => counts(path)),
+    excludedChanges: comparison.excludedChanges.filter(({ path }) => counts(path)),
+    nowExcluded: comparison.nowExcluded.filter(counts),
+    lost: comparison.lost.filter(counts),
   };
 }
 
@@ -142,4 +163,33 @@ export function planUndo(comparison: Comparison, configs: readonly string[]): Un
     ...leftOutNotes(comparison),
   ];
   return { steps, notRestored, isIncomplete: nowExcluded.length > 0 };
+}
+
+const NOT_ONLY_THE_GUEST: Partial<Record<Author, string>> = {
+  both: "both the sandbox and the host changed it",
+  unknown: "there is no record of who changed it",
+};
+
+/** Like `planUndo`, for the changes that only the guest made. Every path that the host may have changed stays as it is. */
+export function planGuestUndo(comparison: Comparison, configs: readonly string[]): UndoPlan {
+  const { authors, changes, now } = comparison;
+  const kept = new Set([...authors].flatMap(([path, author]) => (author === "guest" ? [] : path)));
+  const occupied = new Set([...kept].filter((path) => now.entries.has(path)).flatMap(parentsOf));
+  const isFileOfHost = (path: string): boolean =>
+    kept.has(path) && now.entries.has(path) && !isFolder(now.entries.get(path));
+  const reasonToKeep = ({ path, from }: Difference): string | undefined => {
+    const isBlocked = parentsOf(path).some(isFileOfHost) || (occupied.has(path) && from && !isFolder(from));
+    return (
+      NOT_ONLY_THE_GUEST[authors.get(path) ?? "unknown"] ??
+      (isBlocked ? "a file of the host's is in its way" : undefined)
+    );
+  };
+  const left = changes.flatMap((change) => {
+    const reason = reasonToKeep(change);
+    return reason ? { path: change.path, reason: `${reason}, so it is left as it is` } : [];
+  });
+  // A folder that the guest made stays while it contains something of the host's.
+  const undone = changes.filter((change) => !reasonToKeep(change) && (change.from || !occupied.has(change.path)));
+  const plan = planUndo({ ...comparison, changes: undone }, configs);
+  return { ...plan, notRestored: [...left, ...plan.notRestored], isIncomplete: plan.isIncomplete || left.length > 0 };
 }

@@ -34,9 +34,10 @@ export async function createCheckpoint(
   directory: string,
   fields: Pick<NewCheckpoint, "cause" | "name" | "machineCopy">,
 ): Promise<StoredCheckpoint> {
+  const seenAtMs = Date.now();
   const [captured, head] = await Promise.all([captureProject(history, directory), headOf(directory)]);
   await reportLimits(history, captured, fields.cause.code.startsWith("requested"));
-  const added = history.add({ ...fields, commit: captured.commit, head });
+  const added = history.add({ ...fields, commit: captured.commit, head, seenAtMs });
   history.prune();
   return added;
 }

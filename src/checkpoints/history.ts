@@ -99,6 +99,8 @@ export class History {
     if (newest?.commit === fields.commit && !name && !machineCopy && !isTurn(fields)) {
       // The files are the same, but HEAD may have moved: the user may have committed them since.
       const updated = { ...newest, head: fields.head };
+      // This is skipped for the `checkpoint` command, which must be quick when nothing has changed.
+      if (!fields.cause.code.startsWith("requested")) updated.seenAtMs = fields.seenAtMs ?? Date.now();
       if (JSON.stringify(updated) !== JSON.stringify(newest))
         this.save(this.checkpoints.map((one) => (one === newest ? updated : one)));
       return updated;

@@ -38,6 +38,7 @@ const INDEX = z.object({
       /** Earlier releases stored this text in place of `cause`. */
       reason: z.optional(z.string()),
       head: z.optional(z.object({ commit: z.string(), branch: z.nullable(z.string()) })),
+      seenAtMs: z.optional(z.number()),
       next: z.optional(z.int()),
       isPartialUndo: z.optional(z.boolean()),
     }),

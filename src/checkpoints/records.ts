@@ -27,6 +27,8 @@ export interface StoredCheckpoint extends Omit<Checkpoint, "reason"> {
   cause: Cause;
   /** The project's files, in vibebox's own object store. */
   commit: string;
+  /** When the project was last seen to have those files. Earlier releases stored only `time`. */
+  seenAtMs?: number;
   /** The HEAD of the project's own repository at that time, if it had one. */
   head?: Head;
   /**

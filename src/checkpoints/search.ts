@@ -1,12 +1,23 @@
 // Finds the checkpoint that `diff` and `undo` should use, and compares the project with that checkpoint.
 
+import fs from "node:fs";
 import path from "node:path";
-import { hasCode, VibeboxError } from "../support/errors.ts";
+import { signatureOf } from "../files/signature.ts";
+import { encode } from "../support/bytes.ts";
+import { hasCode, unlessMissing, unlessUnreachable, VibeboxError } from "../support/errors.ts";
 import { type Capture, capture, pairWithEarlier } from "../tree/capture.ts";
 import { CaptureCache } from "../tree/capture-cache.ts";
 import { probe } from "../tree/scan.ts";
 import { isLeftOut } from "../tree/snapshot.ts";
-import { type Comparison, compare, type Scope, unrecoverablePaths } from "./comparison.ts";
+import { authorOf, type Runs } from "./authors.ts";
+import {
+  type Comparison,
+  changedPaths,
+  compare,
+  type Scope,
+  unrecoverablePaths,
+  withoutHostChanges,
+} from "./comparison.ts";
 import type { History } from "./history.ts";
 import { readJournal } from "./journal.ts";
 import type { StoredCheckpoint } from "./records.ts";
@@ -19,6 +30,10 @@ export interface Query extends Scope {
   name?: string;
   /** A second checkpoint, which takes the place of the project as it is now. */
   to?: string;
+  /** The guest's changes so far. */
+  runs: Runs;
+  /** Leave out the paths that only the host changed. */
+  guest?: boolean;
   /** Consider only the checkpoints that include the guest's disk. */
   machine?: boolean;
 }
@@ -48,8 +63,15 @@ function searchOrder(history: History): StoredCheckpoint[] {
   return [...order];
 }
 
-function candidatesFor(history: History, { name, machine }: Query): StoredCheckpoint[] {
-  const all = name === undefined ? searchOrder(history) : [history.find(name)];
+/** An undo's changes are the host's, so a search for the guest's would pass them, and go on to an earlier run's. */
+function upToLastUndo(order: StoredCheckpoint[]): StoredCheckpoint[] {
+  const next = order.find((one) => one.next !== undefined)?.next;
+  return order.slice(0, order.findIndex(({ id }) => id === next) + 1 || undefined);
+}
+
+function candidatesFor(history: History, { name, machine, guest }: Query): StoredCheckpoint[] {
+  const order = searchOrder(history);
+  const all = name !== undefined ? [history.find(name)] : guest ? upToLastUndo(order) : order;
   const candidates = all.filter((one) => one.machine || !machine);
   if (candidates.length) return candidates;
   throw new VibeboxError(
@@ -77,6 +99,10 @@ export function readingCheckpoint<T>(
   });
 }
 
+/** Undefined if the path cannot be read. */
+const currentSignature = (file: string): string | undefined =>
+  unlessUnreachable(() => signatureOf(unlessMissing(() => fs.lstatSync(encode(file), { bigint: true }))));
+
 /** `current` is an ordinary capture of the project as it is now. */
 export async function compareWith(
   history: History,
@@ -86,7 +112,14 @@ export async function compareWith(
 ): Promise<Comparison> {
   const pair = pairWithEarlier(history.store, query.directory, "project", checkpoint.commit, current.commit);
   const { earlier, now } = await readingCheckpoint(history, checkpoint, pair);
-  return compare(earlier, now, query, Date.parse(checkpoint.time));
+  const comparison = compare(earlier, now, query, Date.parse(checkpoint.time));
+  const sinceMs = checkpoint.seenAtMs ?? Date.parse(checkpoint.time);
+  for (const relative of changedPaths(comparison)) {
+    const isInCheckpoint = earlier.entries.has(relative) || earlier.leftOut.has(relative);
+    const signature = (): string | undefined => currentSignature(path.join(query.directory, relative));
+    comparison.authors.set(relative, authorOf(query.runs, { path: relative, sinceMs, isInCheckpoint, signature }));
+  }
+  return query.guest ? withoutHostChanges(comparison) : comparison;
 }
 
 /**

@@ -8,7 +8,7 @@ import { baseName } from "../support/paths.ts";
 import { makeReadable, restoreModes } from "../tree/permissions.ts";
 import type { Snapshot } from "../tree/snapshot.ts";
 import { applySteps, failureText, remainingSteps } from "../tree/write.ts";
-import { newlyUnreadable, planUndo, type UndoPlan } from "./comparison.ts";
+import { type Comparison, newlyUnreadable, planGuestUndo, planUndo, type UndoPlan } from "./comparison.ts";
 import type { History } from "./history.ts";
 import { requireBackedUp } from "./integrity.ts";
 import { deleteJournal, type Journal, readJournal, writeJournal } from "./journal.ts";
@@ -25,6 +25,7 @@ export interface UndoPreview extends UndoPlan {
   machine: boolean;
   /** Unreadable paths that are made readable before the undo. */
   locked: string[];
+  authors: Comparison["authors"];
   /** Ignored build folders that the steps may change, so the checkpoint before the undo must include them. */
   keptFolders: string[];
   /** For a partial undo: the checkpoint that a bare `diff` was comparing with. */
@@ -71,6 +72,7 @@ async function previewCompletion(history: History, query: Query, journal: Journa
       .map((relative) => ({ path: relative, reason: failureText({ cause: "changed" }) })),
     isIncomplete: changedSince.some(query.allows),
     locked: [],
+    authors: new Map(),
   };
 }
 
@@ -80,6 +82,7 @@ async function baselineOf(history: History, query: Query): Promise<number | unde
       ...query,
       name: undefined,
       to: undefined,
+      guest: false,
       paths: [],
       machine: false,
     });
@@ -107,7 +110,7 @@ export async function previewUndo(history: History, query: Query): Promise<UndoP
   const { directory, paths, machine = false } = query;
   const head = headOf(directory);
   let { checkpoint, to, comparison } = await findCheckpoint(history, query);
-  const baseline = checkpoint && (paths.length || to) ? await baselineOf(history, query) : undefined;
+  const baseline = checkpoint && (paths.length || to || query.guest) ? await baselineOf(history, query) : undefined;
   let locked = checkpoint && !to ? newlyUnreadable(comparison) : [];
   if (checkpoint && locked.length) {
     // The preview must list the contents of unreadable paths, so they are made readable temporarily.
@@ -120,7 +123,7 @@ export async function previewUndo(history: History, query: Query): Promise<UndoP
     locked = locked.filter((relative) => modes.has(relative));
   }
   const keptFolders = buildFoldersIn(comparison.earlier);
-  let plan = planUndo(comparison, query.configs);
+  let plan = (query.guest ? planGuestUndo : planUndo)(comparison, query.configs);
   if (to) plan = await rebasePlan(history.store, plan, (await captureProject(history, directory, keptFolders)).commit);
   const [then, now] = [checkpoint?.head, await head];
   return {
@@ -130,6 +133,7 @@ export async function previewUndo(history: History, query: Query): Promise<UndoP
     paths,
     machine,
     locked,
+    authors: comparison.authors,
     baseline,
     keptFolders,
     notRestored: checkpoint ? plan.notRestored : plan.notRestored.filter((one) => comparison.lost.includes(one.path)),

@@ -1,8 +1,10 @@
 // Prints what changed, for `diff`, `undo` and jobs.
-import type { Checkpoint, Diff, FileChange } from "../support/api.ts";
+import type { Author, Checkpoint, Diff, FileChange } from "../support/api.ts";
 import { encode } from "../support/bytes.ts";
-import { printable } from "../support/text.ts";
+import { printable, truncateList } from "../support/text.ts";
 import { columns, print, printJson, say, styled } from "./output.ts";
+
+const MAX_NAMED = 50;
 
 export interface DiffFlags {
   stat?: boolean;
@@ -11,13 +13,19 @@ export interface DiffFlags {
 
 export const titleOf = ({ id, name, reason }: Checkpoint): string => `checkpoint ${id} (${name ?? reason})`;
 
+const AUTHOR_MARKS = { host: "only the host changed this", both: "the sandbox and the host both changed this" };
+
+/** Most changes are the guest's, so those have no mark. */
+export const authorMark = ({ changedBy }: FileChange): string =>
+  changedBy === "host" || changedBy === "both" ? AUTHOR_MARKS[changedBy] : "";
+
 export const fileLines = (files: FileChange[]): string[] =>
   columns(
-    files.map(({ status, path, linesAdded, linesRemoved, runsOnHost }) => [
-      status,
-      path,
-      linesAdded === undefined ? "" : `+${linesAdded} -${linesRemoved}`,
-      runsOnHost ? "the host may run this" : "",
+    files.map((file) => [
+      file.status,
+      file.path,
+      file.linesAdded === undefined ? "" : `+${file.linesAdded} -${file.linesRemoved}`,
+      [file.runsOnHost && "the host may run this", authorMark(file)].filter(Boolean).join("; "),
     ]),
   );
 
@@ -40,6 +48,11 @@ function printPatch(patch: string): void {
   }
 }
 
+export function sayAuthors(files: FileChange[], author: Author, heading: string): void {
+  const paths = files.flatMap(({ path, changedBy }) => (changedBy === author ? path : []));
+  if (paths.length) say(heading, truncateList(paths, MAX_NAMED));
+}
+
 export function printDiff(diff: Pick<Diff, "files" | "patch">, { stat, json }: DiffFlags): void {
   if (json) {
     printJson(stat ? { ...diff, patch: undefined } : diff);
@@ -52,5 +65,7 @@ export function printDiff(diff: Pick<Diff, "files" | "patch">, { stat, json }: D
   if (!diff.files.length) say("no changes");
   if (withoutLineCounts.length && !stat)
     say("these files changed, but have no lines to show:", fileLines(withoutLineCounts));
+  if (!stat) sayAuthors(diff.files, "host", "only the host changed these files; --guest leaves them out:");
+  if (!stat) sayAuthors(diff.files, "both", "the sandbox and the host both changed these files:");
   if (runOnHost.length && !stat) say("your host's tools may run these files, so review them first:", runOnHost);
 }

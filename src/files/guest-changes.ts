@@ -1,8 +1,12 @@
 // Tells the supervisor what the guest has changed in the project.
+import fs from "node:fs";
 import { DEPENDENCY_FOLDERS } from "../policy/paths.ts";
+import { decode } from "../support/bytes.ts";
+import { unlessUnreachable } from "../support/errors.ts";
 import { isWithin } from "../support/paths.ts";
-import { lastingIdentity } from "./host.ts";
-import type { ServerEvent } from "./messages.ts";
+import { lastingIdentity, lstat, raw, type Stats } from "./host.ts";
+import type { GuestWrite, ServerEvent } from "./messages.ts";
+import { ABSENT, signatureOf } from "./signature.ts";
 
 const REPORT_MS = 200;
 const MAX_UNREPORTED = 2000;
@@ -10,12 +14,14 @@ const MAX_REPOSITORIES = 10_000;
 /** This many new files in one dependency folder earn the hint about `box.local`. */
 const BUSY_FOLDER_FILES = 2000;
 const MAX_COUNTED_FOLDERS = 1000;
+/** The server answers no request while it lists the contents of a moved folder. */
+const MAX_MOVED_PATHS = 10_000;
 
 export class GuestChanges {
   private readonly project: string;
   private readonly repositories: Set<string>;
   private readonly emit: (event: ServerEvent) => void;
-  private readonly unreported = new Set<string>();
+  private unreported: GuestWrite[] = [];
   private readonly createdIn = new Map<string, number>();
   private hasNewRepository = false;
   private timer: NodeJS.Timeout | undefined;
@@ -27,17 +33,15 @@ export class GuestChanges {
     this.emit = emit;
   }
 
-  changed(source: string, { isNew = false } = {}): void {
-    if (source === this.project || !isWithin(this.project, source)) return;
-    const names = source.slice(this.project.length + 1).split("/");
-    const depth = names.findIndex((name) => DEPENDENCY_FOLDERS.has(name)) + 1;
-    if (depth && depth < names.length) {
-      if (isNew) this.countNewFile(names.slice(0, depth).join("/"));
-      return;
-    }
-    this.unreported.add(names.join("/"));
-    if (this.unreported.size >= MAX_UNREPORTED) this.report();
-    else this.timer ??= setTimeout(() => this.report(), REPORT_MS);
+  /** `before` and `after` are undefined where nothing is at the path. */
+  changed(source: string, before: Stats | undefined, after: Stats | undefined): void {
+    this.add(this.recordedPath(source, !before), signatureOf(before), signatureOf(after));
+  }
+
+  /** A file that the move replaced is reported as removed first. `handle` leads to the new path. */
+  moved({ from, to }: { from: string; to: string }, handle: string, before: Stats, after: Stats | undefined): void {
+    this.addMove(from, to, signatureOf(before), signatureOf(after));
+    if (after?.isDirectory()) this.addMovedContents(from, to, handle);
   }
 
   createdRepository(identity: string): void {
@@ -61,9 +65,51 @@ export class GuestChanges {
     clearTimeout(this.timer);
     this.timer = undefined;
     if (this.hasNewRepository) this.emit({ type: "guest-repositories", identities: [...this.repositories] });
-    if (this.unreported.size) this.emit({ type: "guest-changed", paths: [...this.unreported] });
+    if (this.unreported.length) this.emit({ type: "guest-changed", writes: this.unreported });
     this.hasNewRepository = false;
-    this.unreported.clear();
+    this.unreported = [];
+  }
+
+  /** The path in the project, unless the file is outside the project or inside a dependency folder. */
+  private recordedPath(source: string, isNew = false): string | undefined {
+    if (source === this.project || !isWithin(this.project, source)) return undefined;
+    const names = source.slice(this.project.length + 1).split("/");
+    const depth = names.findIndex((name) => DEPENDENCY_FOLDERS.has(name)) + 1;
+    if (!depth || depth === names.length) return names.join("/");
+    if (isNew) this.countNewFile(names.slice(0, depth).join("/"));
+    return undefined;
+  }
+
+  private add(path: string | undefined, before: string, after: string, movedFrom?: string): void {
+    if (path === undefined) return;
+    const [last, now] = [this.unreported.at(-1), Date.now()];
+    if (last?.path === path && last.after === before && movedFrom === undefined)
+      Object.assign(last, { after, endMs: now });
+    else this.unreported.push({ path, before, after, startMs: now, endMs: now, movedFrom });
+    if (this.unreported.length >= MAX_UNREPORTED) this.report();
+    else this.timer ??= setTimeout(() => this.report(), REPORT_MS);
+  }
+
+  private addMove(from: string, to: string, before: string, after: string): void {
+    this.add(this.recordedPath(from), before, ABSENT);
+    this.add(this.recordedPath(to, true), ABSENT, after, this.recordedPath(from));
+  }
+
+  /** The guest has moved everything in a folder, which is now at `handle`. This follows no symlink. */
+  private addMovedContents(from: string, to: string, handle: string): void {
+    const folders = [""];
+    let count = 0;
+    for (const folder of folders) {
+      if (!this.recordedPath(`${from}${folder}/file`) && !this.recordedPath(`${to}${folder}/file`)) continue;
+      const names = unlessUnreachable(() => fs.readdirSync(raw(handle + folder), "buffer").map(decode));
+      count += names?.length ?? Infinity;
+      if (count > MAX_MOVED_PATHS) return void this.emit({ type: "guest-changed-many" });
+      for (const inner of names?.map((name) => `${folder}/${name}`) ?? []) {
+        const stats = unlessUnreachable(() => lstat(handle + inner));
+        if (stats?.isDirectory()) folders.push(inner);
+        this.addMove(from + inner, to + inner, signatureOf(stats), signatureOf(stats));
+      }
+    }
   }
 
   private countNewFile(folder: string): void {

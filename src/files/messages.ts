@@ -72,9 +72,23 @@ export type Command = {
   [Name in keyof Commands]: { id: number; name: Name; argument: Commands[Name][0] };
 }[keyof Commands];
 
+/** One change that the guest made to a project path, or several in a row. */
+export interface GuestWrite {
+  path: string;
+  /** What was at the path, as `signatureOf` gives it. */
+  before: string;
+  after: string;
+  startMs: number;
+  endMs: number;
+  /** The path that the file had before a rename. */
+  movedFrom?: string;
+}
+
 export type ServerEvent =
-  /** Paths are relative to the project. */
-  | { type: "guest-changed"; paths: string[] }
+  /** In the order in which they were made. */
+  | { type: "guest-changed"; writes: GuestWrite[] }
+  /** The guest has changed more paths at once than the server lists. */
+  | { type: "guest-changed-many" }
   | { type: "guest-repositories"; identities: string[] }
   | { type: "busy-dependency-folder"; path: string }
   | { type: "disk-full" }

@@ -55,7 +55,7 @@ export class NameChanges {
         if (stats.isSymbolicLink()) requireSafeSymlink(this.tree, `${source}/${name}`);
         this.hostChanges.beforeGuestChange(node, stats);
         fs.linkSync(raw(existing), raw(file));
-        this.guestChanges.changed(existingSource);
+        this.guestChanges.changed(existingSource, stats, lstat(existing));
       }),
     );
   }
@@ -86,8 +86,8 @@ export class NameChanges {
       else move();
       tree.nodes.unlink(parent, name);
       this.hostChanges.removedByGuest(parent, name);
-      this.guestChanges.changed(sources.from);
       const stats = this.recordNew(to, newName);
+      this.guestChanges.moved(sources, `${to.handle}/${newName}`, moved.stats, stats);
       if (!node || !stats || identityOf(stats) !== node.identity) return;
       tree.setName(newParent, newName, node);
       this.hostChanges.afterGuestChange(node, stats);
@@ -107,6 +107,7 @@ export class NameChanges {
         throw hasCode(error, "EEXIST") ? new Refusal("ESTALE") : error;
       }
       const stats = this.recordNew(folder, name);
+      this.guestChanges.changed(`${folder.source}/${name}`, undefined, stats);
       const answer = stats && tree.lookup(folder, name);
       if (!stats || !answer) throw new Refusal("ESTALE");
       const node = tree.nodes.get(answer.id);
@@ -120,7 +121,6 @@ export class NameChanges {
     const stats = lstat(`${handle}/${name}`);
     if (stats && this.tree.policy.ruleFor(`${source}/${name}`) === "repository")
       this.guestChanges.createdRepository(identityOf(stats));
-    this.guestChanges.changed(`${source}/${name}`, { isNew: true });
     return stats;
   }
 
@@ -143,7 +143,7 @@ export class NameChanges {
     }
     tree.nodes.unlink(folder.node, name);
     if (isLastName) this.guestChanges.removed(found.identity);
-    this.guestChanges.changed(`${folder.source}/${name}`);
+    this.guestChanges.changed(`${folder.source}/${name}`, stats, undefined);
     if (!node) return;
     node.isDeletedByGuest = isLastName;
     if (losesName) tree.descriptors.keep(node, fd);

@@ -84,9 +84,15 @@ export class Writes {
     try {
       return this.tree.withFile(node, (file, stats, source) => {
         this.hostChanges.beforeGuestChange(node, stats);
-        this.guestChanges.changed(source);
-        const result = named(file, stats);
-        const after = lstat(file);
+        let result: T;
+        let after: Stats | undefined;
+        try {
+          result = named(file, stats);
+        } finally {
+          // A change that fails may be half done.
+          after = lstat(file);
+          this.guestChanges.changed(source, stats, after);
+        }
         if (after?.ino !== stats.ino) return result;
         this.guestChanges.changedIdentity(identityOf(stats), identityOf(after));
         this.hostChanges.afterGuestChange(node, after);

@@ -48,6 +48,7 @@ const checkpoint = z.union([z.string(), z.int()]).transform(String).optional();
 const diffInput = {
   name: checkpoint.describe("A checkpoint's name or id; the default is the newest that differs"),
   to: checkpoint.describe("A later checkpoint; only the changes from `name` up to it count"),
+  guest: z.boolean().optional().describe("Leave the files alone that the user changed on the host"),
   paths: z.array(z.string()).optional().describe("From the project's top; without any, the whole project"),
 };
 const files = z.array(
@@ -57,6 +58,7 @@ const files = z.array(
     runsOnHost: z.boolean(),
     linesAdded: z.number().optional(),
     linesRemoved: z.number().optional(),
+    changedBy: z.string().optional().describe("guest, host, both or unknown"),
   }),
 );
 const page = {

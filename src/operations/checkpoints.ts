@@ -1,8 +1,10 @@
 // Taking checkpoints, and seeing what changed since.
 
 import path from "node:path";
+import type { Runs } from "../checkpoints/authors.ts";
 import { unrecoverablePaths } from "../checkpoints/comparison.ts";
 import { createCheckpoint } from "../checkpoints/create.ts";
+import { readRuns } from "../checkpoints/guest-record.ts";
 import { History } from "../checkpoints/history.ts";
 import { readIndex } from "../checkpoints/index-file.ts";
 import { readJournal } from "../checkpoints/journal.ts";
@@ -12,15 +14,18 @@ import { CONFIG_NAME, type PathPolicy, runsOnHost, UNRESTRICTED } from "../polic
 import { type ProjectContext, regainAccess } from "../project/find.ts";
 import { hooksPathOf } from "../project/head.ts";
 import { claimId, findId, readSessionIfIntact, touchSession } from "../store/sessions.ts";
-import type { Checkpoint, CheckpointOptions, Diff, DiffOptions, FileChange } from "../support/api.ts";
+import { connect } from "../supervisor/client.ts";
+import type { Author, Checkpoint, CheckpointOptions, Diff, DiffOptions, FileChange } from "../support/api.ts";
 import { unlessUnreachable, VibeboxError } from "../support/errors.ts";
 import { realPath } from "../support/files.ts";
 import { isWithin } from "../support/paths.ts";
 import { quote, truncateList } from "../support/text.ts";
+import { within } from "../support/time.ts";
 import { type DiffView, diffView, MAX_PATCHED_BYTES } from "../tree/diff.ts";
 import { copyMachineOf, withMachineCopy } from "./machines.ts";
 
 const MAX_NAMED = 20;
+const SAVE_TIMEOUT_MS = 10_000;
 
 /** Returns the project's id, after making sure that its session record has the project's current location. */
 export function ensureSession({ directory, notify }: ProjectContext): string {
@@ -63,13 +68,38 @@ function configPathsOf({ directory, configPath }: ProjectContext): string[] {
   return [...files, ...targets].map((file) => path.relative(directory, file));
 }
 
-export function queryOf(project: ProjectContext, options: DiffOptions, allows: Query["allows"]): Query {
+/** A running supervisor has the latest changes in memory, so it is asked to save them first. */
+async function guestRuns(id: string): Promise<Runs> {
+  const client = await connect(id);
+  const saved =
+    client && within(SAVE_TIMEOUT_MS, "saving the guest's changes", client.request("saveGuestRecord", null));
+  // A supervisor that is hung, or is of an earlier release, leaves the authors unknown.
+  const isSaved = await saved?.catch((error: unknown) =>
+    error instanceof VibeboxError ? false : Promise.reject(error),
+  );
+  client?.close();
+  return readRuns(id, isSaved ?? false);
+}
+
+export const withAuthors = (files: FileChange[], authors: Map<string, Author>): FileChange[] =>
+  files.map((file) => {
+    const changedBy = authors.get(file.path.replace(/\/$/, ""));
+    return changedBy ? { ...file, changedBy } : file;
+  });
+
+export async function queryOf(project: ProjectContext, options: DiffOptions, allows: Query["allows"]): Promise<Query> {
   const { directory, folder } = project;
   if (options.to !== undefined && options.name === undefined)
     throw new VibeboxError(
       "usage",
       "a checkpoint to compare to needs a checkpoint to compare from",
       "Name both, as in `vibebox diff 3 --to 4`. `vibebox checkpoints` lists them.",
+    );
+  if (options.to !== undefined && options.guest)
+    throw new VibeboxError(
+      "usage",
+      "who changed a file is known only up to now, and not between two checkpoints",
+      "Use --guest or --to, but not both.",
     );
   const files = (options.paths ?? []).map((given) => path.resolve(directory, folder, given));
   const outside = files.find((file) => !isWithin(directory, file));
@@ -80,7 +110,15 @@ export function queryOf(project: ProjectContext, options: DiffOptions, allows: Q
       "Checkpoints cover only paths inside the project.",
     );
   const paths = files.map((file) => path.relative(directory, file));
-  return { ...options, directory, allows, configs: configPathsOf(project), paths: paths.includes("") ? [] : paths };
+  const runs = await guestRuns(ensureSession(project));
+  return {
+    ...options,
+    directory,
+    allows,
+    runs,
+    configs: configPathsOf(project),
+    paths: paths.includes("") ? [] : paths,
+  };
 }
 
 export interface DiffSettings {
@@ -103,10 +141,14 @@ export function finishDiff(
   return { files: [...files, ...uncompared.map((file) => ({ ...file, runsOnHost: runsOnHost(file.path) }))], patch };
 }
 
-export function diff(project: ProjectContext, options: DiffOptions = {}, settings: DiffSettings = {}): Promise<Diff> {
+export async function diff(
+  project: ProjectContext,
+  options: DiffOptions = {},
+  settings: DiffSettings = {},
+): Promise<Diff> {
   const { statOnly, policy = UNRESTRICTED } = settings;
   const { directory, notify } = project;
-  const query = queryOf(project, options, (relative) => !policy.isHidden(relative));
+  const query = await queryOf(project, options, (relative) => !policy.isHidden(relative));
   return History.use(ensureSession(project), notify, async (history) => {
     const hooksPath = hooksPathOf(directory);
     const { checkpoint, comparison } = await findCheckpoint(history, query);
@@ -127,6 +169,11 @@ export function diff(project: ProjectContext, options: DiffOptions = {}, setting
       ...excludedChanges,
       ...unrecoverablePaths(comparison).map((relative) => ({ path: relative, status: "deleted" as const })),
     ];
-    return { checkpoint: checkpoint ? publicCheckpoint(checkpoint) : null, ...finishDiff(project, view, uncompared) };
+    const { files, patch } = finishDiff(project, view, uncompared);
+    return {
+      checkpoint: checkpoint ? publicCheckpoint(checkpoint) : null,
+      files: withAuthors(files, comparison.authors),
+      patch,
+    };
   });
 }

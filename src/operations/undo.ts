@@ -15,7 +15,7 @@ import type { Checkpoint, FileChange, UndoOptions, UndoResult } from "../support
 import { hasCode, unlessUnreachable, VibeboxError } from "../support/errors.ts";
 import { realPath } from "../support/files.ts";
 import { describe } from "../tree/diff.ts";
-import { ensureSession, queryOf } from "./checkpoints.ts";
+import { ensureSession, queryOf, withAuthors } from "./checkpoints.ts";
 import { hasMachine, replaceMachine, withMachineCopy } from "./machines.ts";
 
 export interface PreparedUndo extends Omit<UndoResult, "safety"> {
@@ -55,17 +55,17 @@ export async function prepareUndo(
   policy: PathPolicy = UNRESTRICTED,
 ): Promise<PreparedUndo> {
   const { directory, notify } = project;
-  if (options.machine && options.to !== undefined)
+  if (options.machine && (options.to !== undefined || options.guest))
     throw new VibeboxError("usage", "the guest's disk can be restored only whole, so this undo cannot be partial");
   const id = ensureSession(project);
-  const query = queryOf(project, options, (relative) => !policy.isProtected(relative));
+  const query = await queryOf(project, options, (relative) => !policy.isProtected(relative));
   const preview = await History.use(id, notify, (history) => previewUndo(history, query));
   const { steps, locked, notRestored, machine } = preview;
   const stepPaths = new Set(steps.map((step) => step.path));
   const onlyUnlocked = locked
     .filter((relative) => !stepPaths.has(relative))
     .map((relative): FileChange => ({ path: relative, status: "modified", runsOnHost: runsOnHost(relative) }));
-  const files = [...describe(steps), ...onlyUnlocked];
+  const files = withAuthors([...describe(steps), ...onlyUnlocked], preview.authors);
   const checkpoint: Checkpoint | null = preview.checkpoint ? publicCheckpoint(preview.checkpoint) : null;
 
   const write = (onWrite: () => void, machine?: MachineRestore): Promise<Undone> =>

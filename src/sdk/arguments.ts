@@ -27,6 +27,7 @@ const checkpoint = z.union([text, z.int()], "expected a name or an id").transfor
 const diffOptions = {
   name: checkpoint,
   to: checkpoint,
+  guest: flag,
   paths: z.array(text),
 };
 

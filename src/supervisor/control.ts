@@ -40,6 +40,7 @@ function handlersFor(supervisor: Supervisor, link: Link): Handlers {
       }
     },
     changes: () => supervisor.running().sandbox.workspace.takeChanges(),
+    saveGuestRecord: () => supervisor.saveGuestRecord(),
     hold() {
       supervisor.leases.take();
       return null;

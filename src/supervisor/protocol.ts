@@ -68,6 +68,8 @@ export interface Requests {
   exec: [Exec, number];
   /** The changes to files that the host may run, which the user has not been shown yet. */
   changes: [null, Change[]];
+  /** Writes the record of the guest's changes to the disk. False means that it could not. */
+  saveGuestRecord: [null, boolean];
   /** Keeps the sandbox up until `stop`. */
   hold: [null, null];
   /** Reads the config and the approvals again. */

@@ -28,7 +28,7 @@ import { VERSION_FILES } from "../tools/project-versions.ts";
 import { runSetup } from "../tools/setup.ts";
 import { Tools } from "../tools/shared-tools.ts";
 import { GUEST_TOOLS, type Machine, type Reporter } from "../vm/driver.ts";
-import { Workspace } from "../workspace/workspace.ts";
+import { Workspace, type WorkspaceEvents } from "../workspace/workspace.ts";
 import { type NetworkParts, SandboxNetwork } from "./network.ts";
 
 const PROVISION_TIMEOUT_MS = 60_000;
@@ -49,6 +49,7 @@ export interface SandboxOptions {
   /** Whether the first client is about to ask for a terminal. */
   wantsTerminal: boolean;
   onRefusal: NetworkParts["onRefusal"];
+  onGuestWrites: WorkspaceEvents["guestWrote"];
   lease(): () => void;
   onConfigChange(): void;
   /** Settles once the first checkpoint is taken. No command may run before then. */
@@ -95,6 +96,7 @@ export class Sandbox {
       },
       notice: report.notice,
       log: report.mark,
+      guestWrote: options.onGuestWrites,
     });
     const tools = Tools.start(id, plan, report);
     let sandbox: Sandbox | undefined;

@@ -1,6 +1,7 @@
 // The lifecycle of one project's sandbox, from the first client to the last.
 
 import fs from "node:fs";
+import { GuestRecord } from "../checkpoints/guest-record.ts";
 import { type Plan, physicalPath } from "../config/plan.ts";
 import type { Link } from "../link/link.ts";
 import type { ProjectContext } from "../project/find.ts";
@@ -51,6 +52,7 @@ export class Supervisor {
   private lifecycle: Lifecycle = { state: "waiting" };
   private lastAttach: { project: ProjectContext; env: NodeJS.ProcessEnv } | undefined;
   private isJob = false;
+  private guestRecord: GuestRecord | undefined;
   /** Whether a stop is blocked by guest writes that do not fit on the host's disk. */
   private waitsForSpace = (): boolean => false;
   /** Set by `stop --power-off`: discard those writes instead of waiting for space. */
@@ -131,6 +133,11 @@ export class Supervisor {
     return this.running().sandbox.plan;
   }
 
+  async saveGuestRecord(): Promise<boolean> {
+    if (this.lifecycle.state === "running") await this.lifecycle.sandbox.workspace.shares.reported();
+    return this.guestRecord?.save() ?? false;
+  }
+
   async reload(env: NodeJS.ProcessEnv): Promise<string[]> {
     // A failed start is handled by `onFailure`, and reported to the clients that are attaching.
     if (this.lifecycle.state === "starting") await this.lifecycle.started.catch(() => {});
@@ -147,6 +154,7 @@ export class Supervisor {
     clearTimeout(this.configTimer);
     this.shutDown(lifecycle, how)
       .catch((error: unknown) => this.reporter.mark(errorMessage(error)))
+      .then(() => this.guestRecord?.close())
       .finally(() => this.finished.resolve());
     return this.done;
   }
@@ -222,6 +230,7 @@ export class Supervisor {
     const { id, reporter } = this;
     const jobPlan = storedPlan(id);
     const { plan, text } = jobPlan ? { plan: jobPlan, text: undefined } : await loadApprovedPlan(id, project);
+    this.guestRecord = jobPlan ? undefined : GuestRecord.open(id, reporter.mark);
     const checkpoints = jobPlan ? undefined : new AutomaticCheckpoints(id, project.directory, reporter);
     const checkpoint = checkpoints?.beforeEntry();
     this.isJob = jobPlan !== undefined;
@@ -242,6 +251,7 @@ export class Supervisor {
       ...entry,
       report: reporter,
       onRefusal: reporter.refusal,
+      onGuestWrites: (writes) => this.guestRecord?.add(writes),
       lease,
       onConfigChange,
       checkpoint,

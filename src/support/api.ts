@@ -76,6 +76,9 @@ export interface CheckpointOptions {
   machine?: boolean;
 }
 
+/** "unknown" where the record has a gap, as after a crash. */
+export type Author = "guest" | "host" | "both" | "unknown";
+
 export interface FileChange {
   /** Relative to the project's root. A folder's path ends in "/". */
   path: string;
@@ -84,6 +87,8 @@ export interface FileChange {
   runsOnHost: boolean;
   linesAdded?: number;
   linesRemoved?: number;
+  /** Who changed it since the checkpoint. Absent between two checkpoints, and for a job. */
+  changedBy?: Author;
 }
 
 export interface DiffOptions {
@@ -91,6 +96,8 @@ export interface DiffOptions {
   name?: string;
   /** A second checkpoint. Only the changes from `name` to this one are shown or undone. */
   to?: string;
+  /** Leaves out the files that only the host changed. An undo then also leaves those alone that both changed. */
+  guest?: boolean;
   /** The default is the whole project. */
   paths?: string[];
 }

@@ -7,7 +7,7 @@ import { FileServerProcess } from "../files/client.ts";
 import { lastingIdentity } from "../files/host.ts";
 import { ignoresCase, watchLimits } from "../files/host-facts.ts";
 import { rootsOf } from "../files/jail.ts";
-import type { Export, Root, SavedNodes, ServerEvent } from "../files/messages.ts";
+import type { Export, GuestWrite, Root, SavedNodes, ServerEvent } from "../files/messages.ts";
 import type { Guest } from "../guest/client.ts";
 import { GUEST_SHARES } from "../guest/environment.ts";
 import { MARKER } from "../policy/paths.ts";
@@ -57,6 +57,8 @@ export interface ShareEvents {
   notice(line: string): void;
   /** Writes a line to the supervisor's log. */
   log(line: string): void;
+  /** Undefined means that the guest has made changes that are not known. */
+  guestWrote(writes: GuestWrite[] | undefined): void;
 }
 
 export class Shares {
@@ -150,7 +152,7 @@ export class Shares {
 
   /** Settles once `isGuestChange` and `isGuestRepository` cover all that the guest has done so far. */
   async reported(): Promise<void> {
-    if (!(await endsWithin(REPORT_WAIT_MS, this.tell("report", null)))) this.guestChanges = undefined;
+    if (!(await endsWithin(REPORT_WAIT_MS, this.tell("report", null)))) this.loseTrack();
   }
 
   /** Whether the guest has changed this project path, or moved a folder above it, since it started or resumed. */
@@ -189,8 +191,13 @@ export class Shares {
     this.heldInput = undefined;
   }
 
-  private onLost(guest: Guest, failure: VibeboxError): void {
+  private loseTrack(): void {
     this.guestChanges = undefined;
+    this.events.guestWrote(undefined);
+  }
+
+  private onLost(guest: Guest, failure: VibeboxError): void {
+    this.loseTrack();
     for (const line of failure.details) this.events.log(line);
     this.events.notice(`${failure.message}, so ${SERVER_LOST}`);
     guest
@@ -203,8 +210,11 @@ export class Shares {
   private onEvent(event: ServerEvent): void {
     const { notice } = this.events;
     if (event.type === "guest-changed") {
-      for (const relative of event.paths) this.guestChanges?.add(relative);
+      this.events.guestWrote(event.writes);
+      for (const write of event.writes) this.guestChanges?.add(write.path);
       if (this.guestChanges && this.guestChanges.size > MAX_GUEST_CHANGES) this.guestChanges = undefined;
+    } else if (event.type === "guest-changed-many") {
+      this.events.guestWrote(undefined);
     } else if (event.type === "guest-repositories") {
       this.updateRecord({ repositories: event.identities });
     } else if (event.type === "disk-full") {

@@ -208,3 +208,37 @@ it.each(Object.keys(OBSTACLES))("is not blocked by %s, and nor is any other comm
   await home.ok("prune", "-y");
   expect(fs.existsSync(jobs)).toBe(false);
 });
+
+describe("between two checkpoints", () => {
+  const lines = (...changed) =>
+    `${[1, 2, 3, 4, 5, 6, 7].map((n) => (changed.includes(n) ? "changed" : n)).join("\n")}\n`;
+
+  it("diff shows only those changes, and undo takes back only those", async () => {
+    const project = await checkpointed("two", { text: lines(), old: "old" });
+    project.shell("rm old");
+    await project.write({ text: lines(1), "bad/file": "" }).ok("checkpoint");
+    project.write({ text: lines(1, 7), later: "" });
+    expect(await project.changes("1", "--to", "2")).toEqual(["added bad/file", "deleted old", "modified text"]);
+    await project.ok("undo", "1", "--to", "2", "-y");
+    expect(project.read("text")).toBe(lines(7));
+    expect(await project.changes()).toEqual(["deleted bad/file", "added old", "modified text"]);
+    expect(await project.changes("1")).toEqual(["added later", "modified text"]);
+  });
+
+  it("undo names a file whose later changes conflict, and leaves it alone", async () => {
+    const project = await checkpointed("two-conflict", { a: "1\n", b: "1\n" });
+    await project.write({ a: "2\n", b: "2\n" }).ok("checkpoint");
+    const { code, stderr } = await project.write({ a: "3\n" }).run(["undo", "1", "--to", "2", "-y"]);
+    expect([code, project.read("a"), project.read("b")]).toEqual([1, "3\n", "1\n"]);
+    expect(stderr).toContain("a: later changes conflict");
+  });
+
+  it.each([
+    [["--to", "1"], "a checkpoint to compare from"],
+    [["1", "--to", "9"], 'no checkpoint "9"'],
+    [["1", "--to", "1", "--guest"], "not both"],
+  ])("diff %j says what is wrong", async (args, cause) => {
+    const project = await checkpointed("two-usage", {});
+    expect((await project.run(["diff", ...args])).stderr).toContain(cause);
+  });
+});

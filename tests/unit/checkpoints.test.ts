@@ -166,3 +166,16 @@ it("tells git what box.hide hides, from any repository's top", () => {
     expect(listed.split("\0").slice(0, -1).sort()).toEqual(expected.sort());
   }
 });
+
+it("lets no number of turns push out another checkpoint", () => {
+  const make = (id, code, day) => ({
+    id,
+    cause: { code },
+    time: `2026-01-${day}T00:00:00Z`,
+    name: null,
+    machine: false,
+  });
+  const regular = Array.from({ length: 30 }, (_, at) => make(30 - at, "before-entry", at < 25 ? 31 : 30 - at + 10));
+  const turns = Array.from({ length: 500 }, (_, at) => make(1000 - at, "before-turn", 31));
+  expect(retained([...turns, ...regular])).toEqual([...turns.slice(0, 50), ...retained(regular)]);
+});

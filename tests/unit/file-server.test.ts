@@ -248,8 +248,14 @@ it("the supervisor hears which paths the guest changed, and once of a busy depen
   kernel.rename(top, "old", top, "new");
   for (let at = 0; at < 4100; at++) kernel.create(modules, String(at));
   kernel.server.guestChanges.report();
-  expect(kernel.events).toEqual([
+  expect(kernel.events).toMatchObject([
     { type: "busy-dependency-folder", path: "web/node_modules" },
-    { type: "guest-changed", paths: ["old", "new"] },
+    {
+      type: "guest-changed",
+      writes: [
+        { path: "old", after: "" },
+        { path: "new", before: "", movedFrom: "old" },
+      ],
+    },
   ]);
 });

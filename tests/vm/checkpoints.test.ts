@@ -1,5 +1,5 @@
 import { describe, expect, it } from "vitest";
-import { Home, OBSTACLES } from "../support/project.ts";
+import { allExited, Home, OBSTACLES } from "../support/project.ts";
 
 const home = new Home();
 
@@ -32,6 +32,45 @@ describe("a checkpoint of a sandbox", () => {
     const results = await Promise.all(commands.map((args) => project.run(args)));
     const codes = results.map(({ code }) => code);
     expect(codes, results.map(({ stderr }) => stderr).join("")).toEqual(commands.map(() => 0));
+  });
+});
+
+describe("who changed a file", () => {
+  const authors = async (project, ...args) =>
+    Object.fromEntries((await project.json("diff", ...args)).files.map(({ path, changedBy }) => [path, changedBy]));
+
+  it("is marked, and `undo --guest` keeps every edit of the host's, also after a suspend", async () => {
+    const names = ["guest", "host", "first", "last", "dir/moved", "dir/edited", "gone"];
+    const project = home.project("authors").write(Object.fromEntries(names.map((name) => [name, "old\n"])));
+    await project.sh("sed -i s/old/guest/ guest; echo guest >>last; rm gone; mkdir new; echo guest >new/guest");
+    project.write({ host: "host\n", first: "host\n", last: "host\n", "dir/edited": "host\n", "new/host": "host\n" });
+    await project.sh("echo guest >>first; mv dir renamed");
+    const expected = {
+      ...{ guest: "guest", gone: "guest", "new/guest": "guest", "dir/moved": "guest", "renamed/moved": "guest" },
+      ...{ first: "both", last: "both", "dir/edited": "both", "renamed/edited": "both" },
+    };
+    expect(await authors(project)).toEqual({ ...expected, host: "host", "new/host": "host" });
+    expect(await project.ok("diff", "--stat")).toMatch(/modified +host .*only the host changed this/);
+    await project.ok("stop");
+    expect(await authors(project, "--guest")).toEqual(expected);
+
+    const { code, stderr } = await project.run(["undo", "--guest", "-y"]);
+    expect([code, stderr]).toEqual([1, expect.stringContaining("first: both the sandbox and the host changed it")]);
+    expect(project.shell("grep -r . * --exclude=vibebox.toml | sort").split("\n")).toEqual([
+      ...["dir/moved:old", "first:guest", "first:host", "gone:old", "guest:old", "host:host", "last:host"],
+      ...["new/host:host", "renamed/edited:host"],
+    ]);
+  });
+
+  it("is unknown after the supervisor was killed, and is then left alone", async () => {
+    const project = home.project("authors-lost").write({ file: "old" });
+    await project.sh("printf guest >file");
+    const processes = project.processes();
+    process.kill(processes[0].pid, "SIGKILL");
+    await allExited(processes);
+    expect(await authors(project)).toEqual({ file: "unknown" });
+    expect((await project.run(["undo", "--guest", "-y"])).stderr).toContain("no record of who changed it");
+    expect(project.read("file")).toBe("guest");
   });
 });
 

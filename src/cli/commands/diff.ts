@@ -2,7 +2,7 @@ import type { Command } from "commander";
 import { diff } from "../../operations/checkpoints.ts";
 import type { DiffOptions } from "../../support/api.ts";
 import { VibeboxError } from "../../support/errors.ts";
-import { type DiffFlags, printDiff, titleOf } from "../changes.ts";
+import { type DiffFlags, printDiff, sayAuthors, titleOf } from "../changes.ts";
 import type { Context } from "../context.ts";
 import { say } from "../output.ts";
 
@@ -21,12 +21,18 @@ export function register(program: Command, context: Context): void {
     .usage("[options] [name] [-- path...]")
     .argument("[words...]")
     .option("--to <name>", "compare with this checkpoint, instead of with the project as it is now")
+    .option("--guest", "leave out the files that only the host changed")
     .option("--stat", "list the files only")
     .option("--json", "print JSON")
-    .action(async (words: string[], { to, ...flags }: DiffFlags & DiffOptions) => {
-      const result = await diff(context.project(), { ...nameAndPaths(context, words), to }, { statOnly: flags.stat });
+    .action(async (words: string[], { to, guest, ...flags }: DiffFlags & DiffOptions) => {
+      const result = await diff(
+        context.project(),
+        { ...nameAndPaths(context, words), to, guest },
+        { statOnly: flags.stat },
+      );
       if (result.checkpoint && !flags.json)
         say(to === undefined ? `since ${titleOf(result.checkpoint)}` : `from ${titleOf(result.checkpoint)} to ${to}`);
       printDiff(result, flags);
+      if (guest && !flags.json) sayAuthors(result.files, "unknown", "there is no record of who changed these files:");
     });
 }

@@ -2,7 +2,7 @@ import type { Command } from "commander";
 import type { PreparedUndo } from "../../operations/undo.ts";
 import type { Checkpoint, UndoOptions } from "../../support/api.ts";
 import { truncateList } from "../../support/text.ts";
-import { titleOf } from "../changes.ts";
+import { authorMark, titleOf } from "../changes.ts";
 import { confirm } from "../confirm.ts";
 import type { Context } from "../context.ts";
 import { say } from "../output.ts";
@@ -13,13 +13,15 @@ const MAX_SHOWN = 200;
 const VERBS = { added: "bring back", modified: "restore   ", deleted: "delete    " };
 
 function sayPreview({ checkpoint, to, files, restoresMachine, completesInterrupted, movedHead }: PreparedUndo): void {
-  const steps = files.map(({ status, path }) => `${VERBS[status]}  ${path}`);
+  const steps = files.map((file) => `${VERBS[file.status]}  ${file.path}${authorMark(file).replace(/.+/, "  ($&)")}`);
   if (completesInterrupted) say("the last undo was interrupted, so this one completes it");
   const title = titleOf(checkpoint as Checkpoint);
   say(to ? `undoing the changes from ${title} to ${titleOf(to)} will:` : `going back to ${title} will:`, [
     ...truncateList(steps, MAX_SHOWN),
     ...(restoresMachine ? ["stop the sandbox and restore its disk"] : []),
   ]);
+  if (!restoresMachine && files.some(({ changedBy }) => changedBy === "guest") && files.some(authorMark))
+    say("to keep the host's changes, add --guest");
   if (!movedHead) return;
   const [then, now] = [movedHead.from, movedHead.to].map(
     ({ branch, commit }) => `${branch ?? "no branch"} at ${commit.slice(0, 10)}`,
@@ -36,11 +38,12 @@ export function register(program: Command, context: Context): void {
     .usage("[options] [name] [-- path...]")
     .argument("[words...]")
     .option("--to <name>", "undo only the changes up to this later checkpoint, such as one turn of an agent")
+    .option("--guest", "undo only the files that the sandbox alone changed, and keep the host's edits")
     .option("--machine", "restore the guest's disk too, which stops the sandbox")
     .option("-y, --yes", "do not ask")
-    .action(async (words: string[], { machine, to, yes }: UndoOptions & { yes?: boolean }) => {
+    .action(async (words: string[], { machine, to, guest, yes }: UndoOptions & { yes?: boolean }) => {
       const { prepareUndo } = await import("../../operations/undo.ts");
-      const prepared = await prepareUndo(context.project(), { ...nameAndPaths(context, words), machine, to });
+      const prepared = await prepareUndo(context.project(), { ...nameAndPaths(context, words), machine, to, guest });
       if (prepared.hasWork) {
         sayPreview(prepared);
         await confirm("Undo?", yes);

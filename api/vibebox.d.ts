@@ -1,6 +1,9 @@
 import type { Readable } from 'node:stream';
 import type { Writable } from 'node:stream';
 
+/** "idle" until its first prompt, and "waiting" when it has asked a question or finished its turn. */
+export declare type AgentState = "working" | "waiting" | "idle";
+
 export declare interface ApplyOptions {
     /** Writes conflict markers instead of failing. */
     markers?: boolean;
@@ -14,6 +17,9 @@ export declare interface ApplyResult {
     /** Paths that were not applied: masked paths, paths that checkpoints exclude, and paths that a branch cannot contain. */
     skipped: string[];
 }
+
+/** "unknown" where the record has a gap, as after a crash. */
+export declare type Author = "guest" | "host" | "both" | "unknown";
 
 export declare interface Checkpoint {
     id: number;
@@ -39,6 +45,10 @@ export declare interface Diff {
 export declare interface DiffOptions {
     /** A checkpoint's name or id. The default is the newest checkpoint that differs from the project. */
     name?: string;
+    /** A second checkpoint. Only the changes from `name` to this one are shown or undone. */
+    to?: string;
+    /** Leaves out the files that only the host changed. An undo then also leaves those alone that both changed. */
+    guest?: boolean;
     /** The default is the whole project. */
     paths?: string[];
 }
@@ -169,6 +179,18 @@ export declare interface FileChange {
     runsOnHost: boolean;
     linesAdded?: number;
     linesRemoved?: number;
+    /** Who changed it since the checkpoint. Absent between two checkpoints, and for a job. */
+    changedBy?: Author;
+}
+
+/** A lease on a private copy of the project, with a VM of its own. `Jobs` diffs, applies and discards it by its name. */
+export declare interface Fork extends Pick<Sandbox, "id" | "guestPath" | "exec" | "spawn" | "readFile" | "writeFile" | "listDirectory" | "ports" | "keepRunning" | "close"> {
+    readonly name: string;
+}
+
+export declare interface ForkOptions extends ProjectOptions {
+    /** The fork is made on first use. */
+    name: string;
 }
 
 /** Read both outputs: the command blocks while either output is unread. */
@@ -181,6 +203,11 @@ export declare interface GuestProcess {
     kill(signal?: "SIGHUP" | "SIGINT" | "SIGQUIT" | "SIGKILL" | "SIGUSR1" | "SIGUSR2" | "SIGTERM"): void;
 }
 
+/** Something in a project's sandbox, or in the named fork of it. */
+export declare type InSandbox<T> = T & {
+    fork?: string;
+};
+
 export declare interface Job {
     id: string;
     name: string | null;
@@ -189,6 +216,8 @@ export declare interface Job {
     command?: string[];
     agent?: "claude" | "codex";
     prompt?: string;
+    /** Set for a fork, which is a job that a person drives. */
+    fork?: true;
     check: string | null;
     result: JobResult | null;
 }
@@ -204,6 +233,15 @@ export declare type JobEvent = {
     type: "output";
     stream: "stdout" | "stderr";
     text: string;
+}
+/** What an agent says, and each tool that it calls. `input` is the command, the file or the arguments, shortened. */
+| {
+    type: "message";
+    text: string;
+} | {
+    type: "tool";
+    name: string;
+    input: string;
 } | {
     type: "notice";
     text: string;
@@ -234,6 +272,10 @@ export declare interface JobResult {
     check: "passed" | "failed" | null;
     durationMs: number;
     error: string | null;
+    /** The agent's last message, if it wrote one. */
+    message?: string;
+    /** The tokens of all the job's attempts, as the agent counted them. */
+    usage?: TokenUsage;
 }
 
 /** `job` is a job's name, its id, or the start of its id. */
@@ -252,7 +294,7 @@ export declare interface Jobs {
     pause(job: string): Promise<void>;
     resume(job: string): Promise<void>;
     cancel(job: string): Promise<void>;
-    /** Queues a new job that continues from this job's work. */
+    /** Queues a new job that continues from this job's work, and its agent's conversation. */
     retry(job: string, instruction?: string): Promise<Job>;
     diff(job: string): Promise<Pick<Diff, "files" | "patch">>;
     apply(job: string, options?: ApplyOptions): Promise<ApplyResult>;
@@ -260,7 +302,8 @@ export declare interface Jobs {
     discard(job: string): Promise<void>;
 }
 
-export declare type JobStatus = "queued" | "running" | "paused" | JobResult["status"];
+/** Only a fork is "open", and it stays so until it is discarded. */
+export declare type JobStatus = "open" | "queued" | "running" | "paused" | JobResult["status"];
 
 /** The most recently used first. */
 export declare const listSessions: () => Promise<Session[]>;
@@ -299,6 +342,9 @@ export declare interface LogOptions {
     signal?: AbortSignal;
 }
 
+/** Makes the fork if needed, starts its sandbox, and keeps that running until `close`. */
+export declare function openFork(options: ForkOptions): Promise<Fork>;
+
 /** A project's checkpoints, jobs, rules and logs. Boots nothing. */
 export declare const openProject: (options: ProjectOptions) => Promise<Project>;
 
@@ -317,6 +363,8 @@ export declare interface Project {
     diff(options?: DiffOptions): Promise<Diff>;
     undo(options?: UndoOptions): Promise<UndoResult>;
     explain(): Promise<Explanation>;
+    /** The agents that run in the project's sandbox and in its forks. */
+    agents(): Promise<InSandbox<RunningAgent>[]>;
     /** The oldest first. */
     logs(options?: LogOptions): AsyncIterable<LogEntry>;
     /** Stops the VM for all its clients. */
@@ -339,6 +387,19 @@ export declare interface ProjectOptions {
 export declare interface PublishedPort {
     host: number;
     guest: number;
+}
+
+export declare interface RefusedHost {
+    host: string;
+    time: string;
+}
+
+/** The guest reports this, so it is for display only. */
+export declare interface RunningAgent {
+    name: string;
+    state: AgentState;
+    /** Whether a terminal or a program is connected to it. */
+    attached: boolean;
 }
 
 /** A lease: the VM stays up until `close`. Paths are absolute guest paths, or relative to the project's root. */
@@ -368,6 +429,12 @@ export declare interface Session {
     directory: string;
     state: "starting" | "running" | "suspended" | "stopped";
     clients: number;
+    agents: InSandbox<RunningAgent>[];
+    /** The jobs and the forks, the oldest first. */
+    jobs: SessionJob[];
+    ports: InSandbox<PublishedPort>[];
+    /** The last 10 of each running sandbox. */
+    refusedHosts: InSandbox<RefusedHost>[];
     /** An ISO 8601 time. */
     lastActive: string;
     /** The project's folder is no longer at `directory`. */
@@ -384,6 +451,12 @@ export declare interface Session {
     };
 }
 
+export declare interface SessionJob extends Pick<Job, "id" | "name" | "status" | "fork"> {
+    /** For a fork: its own sandbox's state and clients. */
+    state?: Session["state"];
+    clients?: number;
+}
+
 export declare interface SpawnOptions {
     /** An absolute guest path, or a path relative to the project's root. */
     cwd?: string;
@@ -398,6 +471,13 @@ export declare interface ThrowawayOptions {
     /** The text of the sandbox's vibebox.toml. It may restrict the defaults. Wider access needs approval, so it fails. */
     config?: string;
     onMessage?: (line: string) => void;
+}
+
+export declare interface TokenUsage {
+    /** Includes `cachedInputTokens`. */
+    inputTokens: number;
+    cachedInputTokens: number;
+    outputTokens: number;
 }
 
 export declare interface UndoOptions extends DiffOptions {

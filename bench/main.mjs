@@ -49,8 +49,8 @@ async function measureStock() {
 }
 
 /** Proportional memory in MB, and processor seconds, of a sandbox's supervisor and all its descendants. */
-function usage(box) {
-  const pids = [fs.readFileSync(path.join(box.dir, ".vibebox/instance/pid"), "utf8").trim()];
+function usage(instance) {
+  const pids = [fs.readFileSync(path.join(instance, "pid"), "utf8").trim()];
   const read = (pid, name) => fs.readFileSync(`/proc/${pid}/${name}`, "utf8");
   const parentPairs = execFileSync("ps", ["-A", "-o", "pid=,ppid="], { encoding: "utf8" })
     .split("\n")
@@ -86,6 +86,22 @@ async function toPrompt(box) {
   return seconds;
 }
 
+async function trivialJob(box) {
+  const started = performance.now();
+  await box("job", "wait", box.output("job", "run", "--", "true"));
+  return (performance.now() - started) / 1000;
+}
+
+/** The median time to a first command in a new fork of a project that has been entered before. */
+async function newFork(files) {
+  const box = project(`fork-${files}`);
+  fill(box.dir, files);
+  await box("exec", "true");
+  const seconds = await median(3, (at) => stopAll().then(() => box("fork", `new-${at}`, "true")));
+  await stopAll();
+  return seconds;
+}
+
 const SECTIONS = {
   async exec() {
     const stock = await bootStock();
@@ -113,9 +129,10 @@ const SECTIONS = {
     await box("allow");
     await waitForSystemd(box);
     await sleep(10_000);
-    const before = usage(box);
+    const instance = path.join(box.dir, ".vibebox/instance");
+    const before = usage(instance);
     await sleep(20_000);
-    const { memory, cpu } = usage(box);
+    const { memory, cpu } = usage(instance);
     const share = ((cpu - before.cpu) / 20) * 100;
     report("resume, to a first command", await median(5, () => afterStop(box)), "the stock boot", stock.boot, 0.05);
     report(
@@ -140,10 +157,24 @@ const SECTIONS = {
       await median(3, () => afterStop(box, "--power-off")),
       "the stock boot",
       stock.boot,
-      0.2,
+      0.07,
     );
     const fresh = (at) => stopAll().then(() => project(`new-${at}`)("exec", "true"));
-    report("a new project, image cached", await median(3, fresh), "the stock boot", stock.boot, 0.25);
+    report("a new project, image cached", await median(3, fresh), "the stock boot", stock.boot, 0.07);
+    await stopAll();
+    const small = project("entry-small");
+    await small("exec", "true");
+    await stopAll();
+    report(
+      "a trivial job, to its result",
+      await median(5, () => trivialJob(small)),
+      "the stock boot",
+      stock.boot,
+      0.09,
+    );
+    const [few, many] = [await newFork(2000), await newFork(20_000)];
+    report("a new fork of 2,000 files", few, "the stock boot", stock.boot, 0.1);
+    report("a new fork of 20,000 files", many, "2,000 files", few);
     row("an idle sandbox: memory", `${Math.round(memory)} MB`, "", "", verdict(memory, 450, " MB"));
     row("an idle sandbox: one core", `${share.toFixed(1)}%`, "", "", verdict(share, 2, "%"));
   },
@@ -251,6 +282,20 @@ const SECTIONS = {
     for (const [at, name] of CASES.entries())
       report(`200,000 files: ${name}`, large[at], "20,000 files", small[at], 10);
     row("200,000 files: the most memory of those", `${megabytes} MB`, "", "", verdict(megabytes, 300, " MB"));
+  },
+
+  async forks() {
+    const box = project("forks");
+    fill(box.dir, 2000);
+    await box("exec", "true");
+    await stopAll();
+    for (let count = 1; count <= 8; count++) {
+      await box("fork", `open-${count}`, "sh", "-c", "until systemctl is-system-running; do sleep 1; done");
+      if (![1, 4, 8].includes(count)) continue;
+      const forks = JSON.parse(box.output("job", "list", "--json"));
+      const each = forks.map(({ id }) => usage(path.join(process.env.HOME, ".vibebox/instances", id)).memory);
+      row(`${count} idle forks: memory`, `${Math.round(each.reduce((sum, memory) => sum + memory))} MB`);
+    }
   },
 
   async jobs() {

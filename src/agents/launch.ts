@@ -1,4 +1,5 @@
 // What an agent needs in the guest, and the command line that starts it.
+
 import path from "node:path";
 import { DEFAULT_TOOLS } from "../config/defaults.ts";
 import { GUEST_HOME } from "../config/mounts.ts";
@@ -10,6 +11,7 @@ import { AGENT_NOTE, type AgentDefinition, type AgentName, agentNamed, agentsWit
 import { hostFolderOf } from "../project/agent-setup.ts";
 import { entryAt } from "../support/files.ts";
 import { isWithin } from "../support/paths.ts";
+import { hasHooks, hookRequests } from "./hooks.ts";
 import { noteFor } from "./note.ts";
 import { QUIRKS, type QuirkContext } from "./quirks.ts";
 
@@ -53,6 +55,7 @@ export function agentRequests(plan: Plan): GuestRequest[] {
   const perAgent = contextsOf(plan).flatMap((context) => [
     ...hostPathLink(context),
     ...loginLink(context),
+    ...hookRequests(context.agent, plan),
     ...context.agent.quirks.flatMap((quirk) => QUIRKS[quirk].bootRequests?.(context) ?? []),
   ]);
   return [{ type: "write", path: AGENT_NOTE, mode: "644", text: noteFor(plan) }, ...folders, ...perAgent];
@@ -110,6 +113,11 @@ export function leftBehind(plan: Plan, name: AgentName): string[] {
       (file) =>
         `your set-up of ${name} refers to ${file}, which cannot be shared; to bring it, copy it into ~/${agent.folder}`,
     ),
+    ...(agent.hooks && !hasHooks(agent, plan)
+      ? [
+          `${name}'s system settings come from the host, so vibebox adds no hooks, and takes no checkpoint before each turn`,
+        ]
+      : []),
     ...agent.quirks.flatMap((quirk) => QUIRKS[quirk].warnings?.(context) ?? []),
   ];
 }

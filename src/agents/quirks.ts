@@ -14,6 +14,7 @@ import { parseJsonObject } from "../support/json.ts";
 import { isWithin } from "../support/paths.ts";
 import { quote } from "../support/text.ts";
 import { claudeState, consoleKey, mcpServersOf } from "./claude-state.ts";
+import { hookSettings } from "./hooks.ts";
 import { noteFor } from "./note.ts";
 
 export interface QuirkContext {
@@ -155,10 +156,12 @@ export const QUIRKS: Record<Quirk, Hooks> = {
         includeDirectories: [path.dirname(AGENT_NOTE)],
         loadMemoryFromIncludeDirectories: true,
       };
+      const hooks = { ...Object(defaults).hooks };
+      for (const [event, own] of Object.entries(hookSettings(agent))) hooks[event] = [hooks[event] ?? [], own].flat();
       return [
         writeText(
           "/etc/gemini-cli/system-defaults.json",
-          JSON.stringify({ general: { enableAutoUpdate: false }, ...defaults, context }),
+          JSON.stringify({ general: { enableAutoUpdate: false }, ...defaults, context, hooks }),
         ),
       ];
     },

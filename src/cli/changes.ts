@@ -16,7 +16,7 @@ export const titleOf = ({ id, name, reason }: Checkpoint): string => `checkpoint
 const AUTHOR_MARKS = { host: "only the host changed this", both: "the sandbox and the host both changed this" };
 
 /** Most changes are the guest's, so those have no mark. */
-export const authorMark = ({ changedBy }: FileChange): string =>
+const authorMark = ({ changedBy }: FileChange): string =>
   changedBy === "host" || changedBy === "both" ? AUTHOR_MARKS[changedBy] : "";
 
 export const fileLines = (files: FileChange[]): string[] =>

@@ -38,7 +38,7 @@ export const isOnTerminal = (): boolean => Boolean(process.stdin.isTTY && proces
 
 const refusals = new Refusals();
 
-const listener: Listener = (kind, line, fix = "") =>
+export const listener: Listener = (kind, line, fix = "") =>
   kind === "refusal" ? refusals.add(line, fix) : announce(kind, line);
 
 export const attachWithApprovalPrompt = (project: ProjectContext, wantsTerminal = false): Promise<Attached> =>

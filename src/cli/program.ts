@@ -13,6 +13,7 @@ const GROUPS: Record<string, Record<string, Load>> = {
   "Daily work:": {
     [`${AGENT_NAMES.join(" ")} agent`]: () => import("./commands/agents.ts"),
     exec: () => import("./commands/exec.ts"),
+    fork: () => import("./commands/fork.ts"),
     diff: () => import("./commands/diff.ts"),
     undo: () => import("./commands/undo.ts"),
     "checkpoint checkpoints": () => import("./commands/checkpoint.ts"),

@@ -90,6 +90,7 @@ export interface Plan {
   network: NetworkSettings & { ports: PortPlan };
   secrets: Record<string, string[]>;
   autoShutdownMs: number;
+  notify: boolean;
   maxParallelJobs?: number;
 }
 
@@ -218,6 +219,7 @@ export function planSandbox(
     },
     secrets: Object.fromEntries(Object.entries(secrets).map(([variable, hosts]) => [variable, expand(hosts)])),
     autoShutdownMs: supervisor.auto_shutdown_ms,
+    notify: supervisor.notify,
     maxParallelJobs: jobs.max_parallel,
   };
 }
@@ -235,6 +237,7 @@ export const mountedShares = ({ shares }: Plan): Share[] => shares.filter(({ rol
 const LATER_KEYS = {
   ...{ cache: true, path: "home", shell: "bash", mcpServers: [], ownAgents: [], secretCommands: {}, sources: [] },
   leftBehind: { waiting: [], refused: [] },
+  notify: true,
 } satisfies Partial<Plan>;
 
 export type EarlierPlan = Omit<Plan, "shares" | keyof typeof LATER_KEYS> &
@@ -305,7 +308,7 @@ export const needsRestart = (running: Plan, wanted: Plan): string[] =>
 /** Returns the running plan, updated with the settings that apply without a restart. */
 export const withLiveParts = (
   running: Plan,
-  { env, network, secrets, secretCommands, sources, autoShutdownMs }: Plan,
+  { env, network, secrets, secretCommands, sources, autoShutdownMs, notify }: Plan,
 ): Plan => ({
   ...running,
   env,
@@ -314,4 +317,5 @@ export const withLiveParts = (
   secretCommands,
   sources,
   autoShutdownMs,
+  notify,
 });

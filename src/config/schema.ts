@@ -28,6 +28,8 @@ const list = <Item extends z.ZodType>(item: Item): z.ZodArray<Item> =>
     .array(item, { error: "must be a list, in square brackets" })
     .max(MAX_ENTRIES, { error: `has more than ${MAX_ENTRIES} entries` });
 
+const flag = z.boolean({ error: "must be true or false, without quotes" });
+
 const table = <Shape extends z.ZodRawShape>(shape: Shape) => z.strictObject(shape, { error: "must be a table" });
 
 /** A string that `check` finds no problem with. */
@@ -117,8 +119,7 @@ export const configSchema = table({
     local: list(text(outsideProject))
       .optional()
       .describe("Project folders kept on the guest's disk. A * matches folders above the last name."),
-    cache: z
-      .boolean({ error: "must be true or false, without quotes" })
+    cache: flag
       .default(true)
       .describe("Whether the guest caches shared files. With false, every read goes to the host."),
     path: oneOf("home", "host")
@@ -150,6 +151,9 @@ export const configSchema = table({
     auto_shutdown_ms: wholeNumber(0, Number.MAX_SAFE_INTEGER)
       .default(20000)
       .describe("How long the VM stays up after its last client leaves."),
+    notify: flag
+      .default(true)
+      .describe("Whether the desktop shows when an unattended agent starts waiting, or a job ends."),
   }).prefault({}),
   network: table({
     mode: oneOf("open", "allowlist", "off")

@@ -57,5 +57,6 @@ export const STORED_PLAN: z.ZodMiniType<EarlierPlan> = z.object({
   ownAgents: z.optional(z.array(ownAgent)),
   env: z.object({ passed: texts, set: z.record(text, text) }),
   autoShutdownMs: z.number(),
+  notify: z.optional(z.boolean()),
   maxParallelJobs: z.optional(z.int()),
 });

@@ -62,7 +62,7 @@ async function relationsTo(
 const GUEST_ONLY = ["--not", "--exclude=refs/remotes/vibebox/*", "--exclude=refs/vibebox/*", "--all"];
 
 /** The paths that the guest's own commits touch. */
-async function touchedBy(host: RepositoryPair["host"], tip: string): Promise<string[]> {
+export async function touchedBy(host: RepositoryPair["host"], tip: string): Promise<string[]> {
   const commits = await git(["rev-list", tip, ...GUEST_ONLY], host);
   if (!commits) return [];
   const flags = ["--stdin", "--root", "-r", "-c", "--no-commit-id", "--name-only", "-z"];
@@ -97,15 +97,15 @@ export interface Fetched {
   advice: string | undefined;
 }
 
-async function fetchRepository(guest: GuestCommands, pair: RepositoryPair, notify: Notify): Promise<Fetched[]> {
-  const { repository, guestGit, host } = pair;
-  const listed = await guest.output(
-    [...guestGit, "for-each-ref", "--format=%(objectname) %(refname)", "refs/heads"],
-    1 << 20,
-  );
-  const branches = parseBranches(listed.toString());
-  if (!branches.length) return [];
-  const tips = branches.map(({ commit }) => `${commit}\n`).join("");
+/** Copies these commits of the guest's, and all that they need, into the host's repository. It sets no ref. */
+export async function receiveCommits(
+  guest: GuestCommands,
+  pair: RepositoryPair,
+  commits: string[],
+  notify: Notify,
+): Promise<void> {
+  const { guestGit, host } = pair;
+  const tips = commits.map((commit) => `${commit}\n`).join("");
   // Pack only the guest's own objects. The host already has those that the guest reads through its alternate.
   const sender = guest.spawn([...guestGit, "pack-objects", "--revs", "--local", "--quiet", "--stdout"]);
   sender.stdin.end(
@@ -135,6 +135,22 @@ async function fetchRepository(guest: GuestCommands, pair: RepositoryPair, notif
   });
   const missing = await fetchLfsObjects(guest, pair, tips);
   if (missing) notify(`the guest's commits point to ${plural(missing, "Git LFS object")} that the guest does not have`);
+}
+
+async function fetchRepository(guest: GuestCommands, pair: RepositoryPair, notify: Notify): Promise<Fetched[]> {
+  const { repository, guestGit, host } = pair;
+  const listed = await guest.output(
+    [...guestGit, "for-each-ref", "--format=%(objectname) %(refname)", "refs/heads"],
+    1 << 20,
+  );
+  const branches = parseBranches(listed.toString());
+  if (!branches.length) return [];
+  await receiveCommits(
+    guest,
+    pair,
+    branches.map(({ commit }) => commit),
+    notify,
+  );
   await moveConflictingRefs(
     host,
     branches.map(({ name }) => name),

@@ -8,7 +8,7 @@ import type { GuestCommands, RepositoryPair } from "./repository-pair.ts";
  * Returns the commits that are reachable from a host ref. Being present is not enough: a failed fetch leaves
  * unreachable objects.
  */
-async function reachableOnHost(host: RepositoryPair["host"], ids: string[]): Promise<Set<string>> {
+export async function reachableOnHost(host: RepositoryPair["host"], ids: string[]): Promise<Set<string>> {
   const query = async (args: string[], objects: string[]): Promise<string[]> =>
     (await git(args, { ...host, input: objects.map((id) => `${id}\n`).join("") })).split("\n");
   const types = await query(["cat-file", "--batch-check=%(objecttype)"], ids);

@@ -85,6 +85,7 @@ export async function runInBootstrapVm(
         secrets: new Secrets(id),
         network: hostNetwork,
         log: ignore,
+        onHook: (connection) => connection.destroy(),
         tls,
       }).serve(guest.link);
       await wake(guest);

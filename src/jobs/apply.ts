@@ -10,7 +10,7 @@ import { type Difference, reversed } from "../tree/snapshot.ts";
 import type { ObjectStore } from "../tree/store.ts";
 import { applySteps, failureText, remainingSteps } from "../tree/write.ts";
 import type { JobFolder } from "./store.ts";
-import { addStages, unappliedChanges, type Work } from "./work.ts";
+import { addStages, appliedRef, unappliedChanges, type Work } from "./work.ts";
 
 export interface Application {
   directory: string;
@@ -26,14 +26,24 @@ export interface Application {
 /** The ref to the project's state before an apply. It exists only while the apply is writing. */
 export const applyingRef = (job: JobFolder): string => `applying/${job.id}`;
 
+/** For `unappliedChanges`. After an undo, it is not known whether an apply still stands. */
+export const standingApplies =
+  ({ store, checkpoints }: History, job: JobFolder) =>
+  (stage: string): string | undefined => {
+    const ref = `${appliedRef(job)}/${stage}`;
+    const lastUndo = checkpoints.find(({ cause }) => cause.code === "after-undo");
+    return lastUndo && new Date(lastUndo.time) > store.refs.writtenAt(ref) ? undefined : store.refs.get(ref);
+  };
+
 /** What applying the job to the project at `commit` would do. */
 export async function mergeInto(
   store: ObjectStore,
   commit: string,
   { job, work, isSkipped }: Pick<Application, "job" | "work" | "isSkipped">,
+  beforeApply?: (stage: string) => string | undefined,
 ): Promise<Merge> {
   const host = await store.read(commit);
-  const changes = (await unappliedChanges(store, job, work, host)).filter(({ path }) => !isSkipped(path));
+  const changes = (await unappliedChanges(store, job, work, host, beforeApply)).filter(({ path }) => !isSkipped(path));
   return merge(store, host, changes);
 }
 
@@ -72,14 +82,15 @@ async function write(history: History, application: Application, steps: Differen
 export async function applyWork(history: History, application: Application): Promise<Merge> {
   const { store } = history;
   const { directory, job, work, markers, onWrite } = application;
+  const beforeApply = standingApplies(history, job);
   const interrupted = store.refs.get(applyingRef(job));
   if (interrupted) {
     history.notify("an earlier apply of this job was interrupted, so its changes are rolled back first");
-    await rollBack(history, application, (await mergeInto(store, interrupted, application)).steps);
+    await rollBack(history, application, (await mergeInto(store, interrupted, application, beforeApply)).steps);
   }
 
   const [{ commit }, head] = await Promise.all([captureProject(history, directory), headOf(directory)]);
-  const { steps, conflicts } = await mergeInto(store, commit, application);
+  const { steps, conflicts } = await mergeInto(store, commit, application, beforeApply);
   if (conflicts.length && !markers) {
     throw new VibeboxError(
       "conflict",
@@ -95,6 +106,7 @@ export async function applyWork(history: History, application: Application): Pro
   await write(history, application, steps);
   store.refs.delete(applyingRef(job));
   addStages(store, job, [work.commit]);
+  if (job.hasFlag("fork") && steps.length) store.refs.set(`${appliedRef(job)}/${work.commit}`, commit);
   history.prune();
   return { steps, conflicts };
 }

@@ -1,4 +1,4 @@
-// Commits a job's work to a new branch of the user's repository, touching neither the working tree nor the index.
+// Commits a job's work to a branch of the user's repository, touching neither the working tree nor the index.
 import path from "node:path";
 import { dataOf, fastImport, type Part, quotePath } from "../host/fast-import.ts";
 import { git, gitBytes } from "../host/git.ts";
@@ -14,22 +14,32 @@ import { rulesFor } from "./git-rules.ts";
 import type { JobFolder } from "./store.ts";
 
 const MAX_PARENT_CANDIDATES = 200;
+/** fast-import needs a ref to commit to. This one is reset before it is ever written. */
+const SCRATCH_REF = "refs/vibebox/scratch";
 
 const commitAt = (top: string, name: string): Promise<string | undefined> =>
   tryGit(top, ["rev-parse", "--verify", "--quiet", `${name}^{commit}`]);
 
-async function newRef(top: string, branch: string): Promise<string> {
+/** Returns the branch's ref, and the commit that it has now, which is "" for a new branch. */
+async function refToSet(top: string, branch: string, job: JobFolder): Promise<{ ref: string; old: string }> {
   const ref = `refs/heads/${branch}`;
-  const succeeds = async (...args: string[]): Promise<boolean> => (await tryGit(top, args)) !== undefined;
-  if (branch.startsWith("-") || !(await succeeds("check-ref-format", ref)))
+  if (branch.startsWith("-") || (await tryGit(top, ["check-ref-format", ref])) === undefined)
     throw new VibeboxError(
       "usage",
       `${quote(branch)} is not a valid branch name`,
       'Choose a name such as "fix-tests".',
     );
-  if (await succeeds("show-ref", "--verify", ref))
-    throw new VibeboxError("conflict", `the branch ${branch} exists already`, "Choose another name.");
-  return ref;
+  const old = await tryGit(top, ["show-ref", "--verify", "--hash", ref]);
+  if (old === undefined) return { ref, old: "" };
+  // A fork may update its own branch, as long as nobody else has used it.
+  const isOwn = job.hasFlag("fork") && job.branched()?.tips?.[ref] === old;
+  const worktrees = isOwn ? await git(["worktree", "list", "--porcelain"], { folder: top }) : "";
+  if (isOwn && !worktrees.split("\n").includes(`branch ${ref}`)) return { ref, old };
+  throw new VibeboxError(
+    "conflict",
+    `the branch ${branch} ${isOwn ? "is checked out" : "exists already"}`,
+    "Choose another name.",
+  );
 }
 
 /**
@@ -62,14 +72,28 @@ async function parentFor(
   return start;
 }
 
-/** The commit contains the job's version of each file that the job changed, except files that git ignores. */
+export interface BranchRequest {
+  directory: string;
+  branch: string;
+  job: JobFolder;
+  changes: readonly Difference[];
+  /** The newest of the job's own commits, which the repository has received. What they lack is committed on top. */
+  ownCommit?: string;
+}
+
+function messageOf({ job, ownCommit }: BranchRequest): string {
+  const { name, task } = job.spec;
+  const title = `${"fork" in task ? "fork" : "job"} ${name ?? job.id}`;
+  const body = "prompt" in task ? `\n${task.prompt}\n` : "command" in task ? `\n${task.command.join(" ")}\n` : "";
+  return ownCommit ? `Add the uncommitted work of ${title}\n` : `Apply ${title}\n${body}`;
+}
+
+/** The branch gets the job's version of each file that the job changed, except files that git ignores. */
 export async function commitToBranch(
   store: ObjectStore,
-  directory: string,
-  branch: string,
-  job: JobFolder,
-  work: readonly Difference[],
-): Promise<{ committed: Difference[]; notCommittable: string[] }> {
+  request: BranchRequest,
+): Promise<{ committed: Difference[]; notCommittable: string[]; tips: Record<string, string> }> {
+  const { directory, branch, job, changes, ownCommit } = request;
   const top = enclosingRepository(directory)?.top;
   if (!top)
     throw new VibeboxError(
@@ -77,14 +101,14 @@ export async function commitToBranch(
       "cannot create a branch: this project is not in a git repository",
       "Apply the job without --branch.",
     );
-  const { name, task, head } = job.spec;
-  const ref = await newRef(top, branch);
+  const { ref, old } = await refToSet(top, branch, job);
   const committer = await git(["var", "GIT_COMMITTER_IDENT"], { folder: top });
 
   const inRepository = (change: Difference): string => path.relative(top, path.join(directory, change.path));
-  const files = work.filter(({ from, to }) => from?.blob || to?.blob);
+  const files = changes.filter(({ from, to }) => from?.blob || to?.blob);
   const baseOf = ({ from }: Difference): string => (from?.blob ? `${gitMode(from)} ${from.blob}` : "");
-  const parent = await parentFor(top, head, new Map(files.map((change) => [inRepository(change), baseOf(change)])));
+  const bases = new Map(files.map((change) => [inRepository(change), baseOf(change)]));
+  const parent = ownCommit ?? (await parentFor(top, job.spec.head, bases));
   const rules = await rulesFor(top, parent, files.map(inRepository));
   const wanted = files.filter((change) => !rules.isIgnored(inRepository(change)));
   const canCommit = (change: Difference): boolean =>
@@ -92,10 +116,8 @@ export async function commitToBranch(
   const committed = wanted.filter(canCommit);
   const written = committed.filter(({ to }) => to?.blob);
   async function* parts(): AsyncGenerator<Part> {
-    yield `commit ${ref}\ncommitter ${committer}\n`;
-    yield* dataOf(
-      Buffer.from(`Apply job ${name ?? job.id}\n\n${"prompt" in task ? task.prompt : task.command.join(" ")}\n`),
-    );
+    yield `commit ${SCRATCH_REF}\nmark :1\ncommitter ${committer}\n`;
+    yield* dataOf(Buffer.from(messageOf(request)));
     if (parent) yield `from ${parent}\n`;
     for (const change of committed) if (!change.to?.blob) yield `D ${quotePath(inRepository(change))}\n`;
     let next = 0;
@@ -106,7 +128,12 @@ export async function commitToBranch(
       yield `M ${gitMode(change.to)} inline ${quotePath(file)}\n`;
       yield* dataOf(kindOf(change.to) === LINK ? bytes : await rules.asStored(file, bytes));
     }
+    yield `\nget-mark :1\nreset ${SCRATCH_REF}\n\n`;
   }
-  await fastImport({ folder: top }, [], parts());
-  return { committed, notCommittable: wanted.filter((change) => !canCommit(change)).map((change) => change.path) };
+  const commit = await fastImport({ folder: top }, [], parts());
+  const addsNothing = ownCommit && !(await git(["diff-tree", "--name-only", ownCommit, commit], { folder: top }));
+  const tip = addsNothing ? ownCommit : commit;
+  await git(["update-ref", "--create-reflog", "-m", "vibebox job apply", ref, tip, old], { folder: top });
+  const notCommittable = wanted.filter((change) => !canCommit(change)).map((change) => change.path);
+  return { committed, notCommittable, tips: { ...job.branched()?.tips, [ref]: tip } };
 }

@@ -1,4 +1,4 @@
-// A job's private copy of the project, and the plan that boots it.
+// Prepares a job's private copy of the project for its guest.
 import fs from "node:fs";
 import path from "node:path";
 import type { Plan } from "../config/plan.ts";
@@ -6,28 +6,6 @@ import { localFolders } from "../project/local-folders.ts";
 import { withEntry } from "../support/confined.ts";
 import { tolerating, UNREACHABLE } from "../support/errors.ts";
 import { isWithin, selfAndParents } from "../support/paths.ts";
-
-/** The project's plan, redirected to the job's copy. No share gives write access to the real project. */
-export function jobPlan(plan: Plan, directory: string, hostEnv: NodeJS.ProcessEnv): Plan {
-  // Resolve the variables now: a queued job may be started by another command, with a different environment.
-  const passed = plan.env.passed.flatMap((name) => (hostEnv[name] === undefined ? [] : [[name, hostEnv[name]]]));
-  const { origin, configPath } = plan.project;
-  const shares = plan.shares.map((share) => {
-    if (share.role === "project" || share.host === origin) return { ...share, host: directory };
-    return isWithin(origin, share.host) ? { ...share, mode: "read-only" as const } : share;
-  });
-  return {
-    ...plan,
-    granted: undefined,
-    project: { ...plan.project, directory, configPath: path.join(directory, path.relative(origin, configPath)) },
-    // Hidden paths are found in the copy, so if anything is hidden, no folder of the real project is shared.
-    shares: plan.hide.length ? shares.filter(({ host }) => !isWithin(origin, host)) : shares,
-    guarded: { ...plan.guarded, hidden: [...plan.guarded.hidden, origin] },
-    env: { passed: [], set: { ...Object.fromEntries(passed), ...plan.env.set } },
-    network: { ...plan.network, ports: [] },
-    autoShutdownMs: 0,
-  };
-}
 
 /** Creates a folder and its parents in the copy, unless something else is in the way. */
 function makeFolder(copy: string, relative: string): void {

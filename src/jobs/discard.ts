@@ -20,7 +20,7 @@ import { CaptureCache } from "../tree/capture-cache.ts";
 import { tryLstat, walk } from "../tree/scan.ts";
 import { applyingRef, mergeInto } from "./apply.ts";
 import type { JobFolder } from "./store.ts";
-import { excludedWork, openCopy, stagesRef, workOf } from "./work.ts";
+import { appliedRef, excludedWork, openCopy, stagesRef, workOf } from "./work.ts";
 
 export const DISCARD_DAYS = 14;
 const MAX_LISTED_PATHS = 10;
@@ -41,7 +41,7 @@ async function unappliedFiles(history: History, directory: string, job: JobFolde
       ? !["dependency", "special"].includes(work.now.leftOut.get(name) ?? "")
       : tryLstat(path.join(job.spec.directory, name)) !== undefined,
   );
-  if (job.branchedWork() === work.commit || !work.changes.length) return unseen;
+  if (job.branched()?.commit === work.commit || !work.changes.length) return unseen;
   const { commit } = await captureProject(history, directory);
   const { steps, conflicts } = await mergeInto(store, commit, { job, work, isSkipped: () => false });
   const missing = new Set([...steps.map((step) => step.path), ...conflicts]);
@@ -112,7 +112,8 @@ export async function deleteJobFiles(job: JobFolder, notify: Notify): Promise<vo
   job.remove();
   await History.use(job.projectId, notify, async (history) => {
     new CaptureCache(history.store, job.id).clear();
-    for (const ref of [jobBaseRef(job.id), stagesRef(job), applyingRef(job)]) history.store.refs.delete(ref);
+    for (const ref of [jobBaseRef(job.id), stagesRef(job), appliedRef(job), applyingRef(job)])
+      history.store.refs.delete(ref);
     await collectNow(history);
   }).catch((error: unknown) => {
     // On a full disk, leave the refs to the next garbage collection.

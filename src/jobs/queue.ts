@@ -17,6 +17,8 @@ export function parallelJobs({ maxParallelJobs, resources }: Plan): number {
 
 /** Records a result for a job that has no runner and will never get one. Returns whether the job has a runner. */
 async function reapIfDead(job: JobFolder, notify: Notify): Promise<boolean> {
+  // Taking a lock starts a process, which a long queue cannot afford for each job.
+  if (!job.progress().started && !job.hasFlag("cancel")) return false;
   const fd = job.progress().result ? undefined : tryLock(job.path, "exclusive");
   if (fd === undefined) return !job.progress().result;
   try {
@@ -57,7 +59,7 @@ export async function schedule(projectId: string, start: boolean, notify: Notify
   const onWait = (): void => notify("waiting for another vibebox command to finish with the job queue");
   await withLock(jobsFolder(projectId), "exclusive", onWait, async () => {
     for (const job of JobFolder.folders(projectId)) repairRecord(job, notify);
-    const jobs = JobFolder.all(projectId);
+    const jobs = JobFolder.all(projectId).filter((job) => !job.hasFlag("fork"));
     let freeSlots = jobs.at(-1)?.spec.maxParallel ?? 0;
     for (const job of jobs) if (await reapIfDead(job, notify)) freeSlots--;
     for (const job of start ? jobs : []) if (job.progress().status === "queued" && freeSlots-- > 0) launch(job);

@@ -25,7 +25,7 @@ export function repairRecord(job: JobFolder, notify: Notify): void {
   job.setFlag("started");
   job.writeSpec({
     name: null,
-    task: { command: ["false"] },
+    task: job.hasFlag("fork") ? { fork: true } : { command: ["false"] },
     folder: "",
     check: null,
     retries: 0,

@@ -1,5 +1,8 @@
 // Records how a job ended, and which files it changed.
+
 import { History } from "../checkpoints/history.ts";
+import { notifyDesktop } from "../host/notify.ts";
+import { readSessionIfIntact } from "../store/sessions.ts";
 import type { JobEvent, JobResult } from "../support/api.ts";
 import { toReport } from "../support/errors.ts";
 import type { Notify } from "../support/text.ts";
@@ -31,4 +34,12 @@ export async function recordResult(job: JobFolder, outcome: Outcome, notify: Not
     ...outcome,
     error: [outcome.error, changed.error].filter(Boolean).join("; ") || null,
   });
+}
+
+/** Tells the desktop how the job ended, unless the user ended it. */
+export async function announceResult(job: JobFolder): Promise<void> {
+  const { status } = job.progress();
+  const { name, notify } = job.spec;
+  if (notify && status !== "cancelled")
+    await notifyDesktop(`job ${name ?? job.id} of ${readSessionIfIntact(job.projectId)?.name}: ${status}`);
 }

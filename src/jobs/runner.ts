@@ -7,7 +7,7 @@ import { stopSession } from "../supervisor/stop.ts";
 import { errorMessage, StoppedError, toReport } from "../support/errors.ts";
 import { deferred, pause } from "../support/time.ts";
 import { schedule } from "./queue.ts";
-import { type Outcome, recordResult } from "./result.ts";
+import { announceResult, type Outcome, recordResult } from "./result.ts";
 import { JobFolder } from "./store.ts";
 import { Task } from "./task.ts";
 
@@ -82,6 +82,7 @@ async function main(): Promise<void> {
   const silently = (): void => {};
   await recordResult(job, { ...outcome, ...task.agentReport() }, silently);
   await schedule(job.projectId, !isStopped, silently);
+  if (!isStopped) await announceResult(job);
 }
 
 void main().finally(() => process.exit(0));

@@ -22,11 +22,20 @@ export const JOB_RESULT = z.object({
   usage: z.optional(z.object({ inputTokens: z.number(), cachedInputTokens: z.number(), outputTokens: z.number() })),
 });
 
+const BRANCHED = z.object({
+  /** The job's work, if the branch got all of it. */
+  commit: z.optional(commitId),
+  /** The commit that each branch was set to, in the user's repository. */
+  tips: z.optional(z.record(z.string(), z.string())),
+});
+
+type Branched = z.infer<typeof BRANCHED>;
+
 /** There may be many of these, and none decides the job's status, so they are not flushed to the disk. */
 const UNFLUSHED: JobEvent["type"][] = ["output", "message", "tool"];
 
 /** An empty file in the job's folder. Anyone may set "cancel" or "pause", and the runner obeys. */
-export type Flag = "cancel" | "pause" | "started";
+export type Flag = "cancel" | "pause" | "started" | "fork";
 
 type WithoutTime<Event> = Event extends unknown ? Omit<Event, "time"> : never;
 
@@ -80,6 +89,7 @@ export class JobFolder {
   }
 
   create(spec: JobSpec): void {
+    if ("fork" in spec.task) this.setFlag("fork");
     this.add({ type: "queued" });
     this.writeSpec(spec);
   }
@@ -118,6 +128,7 @@ export class JobFolder {
 
   /** The log's last line gives the job's status, so only the end of the log is read. */
   progress(): { status: JobStatus; started: boolean; result: JobResult | null } {
+    if (this.hasFlag("fork")) return { status: "open", started: true, result: null };
     const last = this.events().last<JobEvent>();
     if (last?.type === "result") {
       const { type: _type, time: _time, ...result } = last;
@@ -144,13 +155,22 @@ export class JobFolder {
     else removeTree(this.file(flag));
   }
 
-  /** The commit of the job's work at the time when it was last applied to a branch. */
-  branchedWork(): string | undefined {
-    return readRecordIfIntact(this.file("branched.json"), z.object({ commit: commitId }))?.commit;
+  /** The last `apply --branch`. Earlier releases stored only `commit`. */
+  branched(): Branched | undefined {
+    return readRecordIfIntact(this.file("branched.json"), BRANCHED);
   }
 
-  recordBranched(commit: string): void {
-    writeRecord(this.file("branched.json"), { commit });
+  recordBranched(branched: Branched): void {
+    writeRecord(this.file("branched.json"), branched);
+  }
+
+  /** With private git: the guest's HEAD before any work, which is "" in a repository with no commit. */
+  gitStart(): string | undefined {
+    return readRecordIfIntact(this.file("git-start.json"), z.object({ commit: z.string() }))?.commit;
+  }
+
+  recordGitStart(commit: string): void {
+    writeRecord(this.file("git-start.json"), { commit });
   }
 
   /** The id of the conversation that the job's agent had. */
@@ -170,7 +190,7 @@ export class JobFolder {
       name,
       status,
       created,
-      ...(task as Pick<Job, "command" | "agent" | "prompt">),
+      ...(task as Pick<Job, "command" | "agent" | "prompt" | "fork">),
       check,
       result,
     };

@@ -1,4 +1,5 @@
 // Does a job's task in its sandbox: the command or the agent, then the check, and again while the check fails.
+
 import { StringDecoder } from "node:string_decoder";
 import { unattendedCommand } from "../agents/launch.ts";
 import { addUsage, NO_TOKENS, type Step, Transcript } from "../agents/transcript.ts";
@@ -9,6 +10,7 @@ import type { Client } from "../supervisor/client.ts";
 import { resultOf } from "../supervisor/protocol.ts";
 import type { JobResult } from "../support/api.ts";
 import { Tail } from "../support/text.ts";
+import { recordGitStart } from "./git-start.ts";
 import type { Outcome } from "./result.ts";
 import type { JobFolder, NewEvent } from "./store.ts";
 
@@ -31,6 +33,7 @@ export class Task {
 
   async perform(client: Client): Promise<Outcome> {
     const { check, retries } = this.spec;
+    await recordGitStart(this.job, client);
     let failure: string | undefined;
     for (let attempt = 1; ; attempt++) {
       this.add({ type: "attempt", attempt });
@@ -55,7 +58,7 @@ export class Task {
   private async attempt(client: Client, failure: string | undefined): Promise<number> {
     const { task, check, resume } = this.spec;
     const env: Record<string, string> = failure === undefined ? {} : { VIBEBOX_CHECK_OUTPUT: failure };
-    if ("command" in task) return (await this.run(client, task.command, env)).code;
+    if (!("agent" in task)) return (await this.run(client, "command" in task ? task.command : [], env)).code;
 
     const plan = await client.request("plan", null);
     const format = agentNamed(task.agent, plan.ownAgents).transcript?.format;

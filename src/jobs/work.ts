@@ -99,12 +99,19 @@ export function addStages(store: ObjectStore, job: JobFolder, commits: string[])
     if (commit !== stagesOf(store, job).at(-1)) store.refs.set(`${stagesRef(job)}/${++number}`, commit);
 }
 
-/** Returns the job's changes, each relative to the latest stage of that path that the project already has. */
+/** For a fork: under this, each stage's commit names the project as it was just before that stage was applied. */
+export const appliedRef = (job: JobFolder): string => `applied/${job.id}`;
+
+/**
+ * Returns the job's changes, each relative to the latest stage of that path that the project already has.
+ * `beforeApply` gives the project as it was before a stage was applied, if that apply still stands.
+ */
 export async function unappliedChanges(
   store: ObjectStore,
   job: JobFolder,
   work: Work,
   host: Snapshot,
+  beforeApply = (_stage: string): string | undefined => undefined,
 ): Promise<Difference[]> {
   const applied = new Map<string, Entry | undefined>();
   /** Rebases changes from the job's base onto the versions that are already applied. */
@@ -122,7 +129,11 @@ export async function unappliedChanges(
     for (const { path: name, from } of fromBase) original.set(name, from);
     const changes = fromApplied(fromBase, staged);
     const { steps, conflicts } = await merge(store, host, changes);
-    const unapplied = new Set([...steps.map((step) => step.path), ...conflicts]);
+    // A file that took the stage's change, and was then edited on the same lines, conflicts with that change too.
+    const earlier = conflicts.length ? beforeApply(stage) : undefined;
+    const entriesBefore = earlier === undefined ? host.entries : (await store.read(earlier)).entries;
+    const neverTaken = conflicts.filter((name) => isSame(entriesBefore.get(name), host.entries.get(name)));
+    const unapplied = new Set([...steps.map((step) => step.path), ...neverTaken]);
     for (const { path: name, to } of changes) if (!unapplied.has(name)) applied.set(name, to);
   }
   return fromApplied(work.changes, work.now);

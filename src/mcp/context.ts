@@ -1,5 +1,7 @@
-// State shared by the tools: one lease on the sandbox, taken on first use, and the full text of truncated outputs.
-import { attach, type Client, type ProjectContext } from "../operations/enter.ts";
+// State shared by the tools: one lease on each sandbox, taken on first use, and the full text of truncated outputs.
+
+import { attach, type Client, type Listener, type ProjectContext } from "../operations/enter.ts";
+import { attachToFork } from "../operations/forks.ts";
 import { ProjectJobs } from "../operations/jobs.ts";
 import type { Jobs } from "../support/api.ts";
 import { VibeboxError } from "../support/errors.ts";
@@ -15,7 +17,7 @@ export class ToolContext {
   readonly say: (line: string) => void;
   private readonly outputs = new Map<number, string>();
   private readonly canPage: boolean;
-  private lease: Promise<Client> | undefined;
+  private readonly leases = new Map<string | undefined, Promise<Client>>();
   private lastOutputId = 0;
 
   constructor(project: ProjectContext, say: (line: string) => void, canPage: boolean) {
@@ -25,17 +27,18 @@ export class ToolContext {
     this.say = say;
   }
 
-  /** Attaches again after the sandbox has been stopped. */
-  client(): Promise<Client> {
-    const clearLease = (): void => {
-      this.lease = undefined;
-    };
-    if (!this.lease) {
-      this.lease = attach(this.project, (kind, line) => kind !== "mark" && this.say(line)).then(({ client }) => client);
-      // The caller gets a failure to attach through the returned promise. The next call attaches again.
-      this.lease.then((client) => client.link.closed).then(clearLease, clearLease);
-    }
-    return this.lease;
+  /** The project's sandbox, or that of a fork. Attaches again after the sandbox has been stopped. */
+  client(fork?: string): Promise<Client> {
+    let lease = this.leases.get(fork);
+    if (lease) return lease;
+    const listener: Listener = (kind, line) => kind !== "mark" && this.say(line);
+    const attached = fork === undefined ? attach(this.project, listener) : attachToFork(this.project, fork, listener);
+    lease = attached.then(({ client }) => client);
+    this.leases.set(fork, lease);
+    // The caller gets a failure to attach through the returned promise. The next call attaches again.
+    const clearLease = (): void => void this.leases.delete(fork);
+    lease.then((client) => client.link.closed).then(clearLease, clearLease);
+    return lease;
   }
 
   /** Truncates long text to its start and its end, with a note on how to get the rest. */

@@ -8,6 +8,7 @@ import { diff, takeCheckpoint } from "../operations/checkpoints.ts";
 import { execBytes } from "../operations/command.ts";
 import { listDirectory, readFile, writeFile } from "../operations/files.ts";
 import { guestPolicy } from "../operations/guest-policy.ts";
+import { projectActivity } from "../operations/list.ts";
 import { undo } from "../operations/undo.ts";
 import type { JobEvent } from "../support/api.ts";
 import { errorCode, VibeboxError } from "../support/errors.ts";
@@ -43,6 +44,10 @@ const RUNS = { ...WRITES, openWorldHint: true };
 
 const path = z.string().describe("A path in the guest, or one from the project's top");
 const offset = z.number().int().min(0).default(0).describe("The character to start at");
+const fork = z
+  .string()
+  .optional()
+  .describe("Work in this private copy of the project, which is made on first use. The user applies its changes");
 const job = z.string().describe("A job's id or name");
 const checkpoint = z.union([z.string(), z.int()]).transform(String).optional();
 const diffInput = {
@@ -72,8 +77,8 @@ const pageOf = (text: string, start: number): { text: string; nextOffset: number
   return { text: text.slice(start, end), nextOffset: end < text.length ? end : null };
 };
 
-async function readText(context: ToolContext, file: string): Promise<string> {
-  const bytes = await readFile(await context.client(), file, MAX_FILE_BYTES);
+async function readText(context: ToolContext, file: string, fork: string | undefined): Promise<string> {
+  const bytes = await readFile(await context.client(fork), file, MAX_FILE_BYTES);
   if (!isUtf8(bytes)) throw new VibeboxError("usage", `${file} is not UTF-8 text`, "Use exec, with base64 or xxd.");
   return bytes.toString();
 }
@@ -90,6 +95,7 @@ export const TOOLS: Record<string, Tool> = {
       cwd: path.optional(),
       stdin: z.string().optional(),
       timeoutMs: z.number().positive().default(600_000),
+      fork,
     },
     output: {
       exitCode: z.number(),
@@ -97,8 +103,8 @@ export const TOOLS: Record<string, Tool> = {
       stderr: z.string(),
       truncated: z.boolean().describe("Output past 16 MiB was dropped"),
     },
-    async run(context, { command, ...options }, signal) {
-      const result = await execBytes(await context.client(), ["bash", "-c", command], { ...options, signal });
+    async run(context, { command, fork, ...options }, signal) {
+      const result = await execBytes(await context.client(fork), ["bash", "-c", command], { ...options, signal });
       return { ...result, stdout: context.truncate(result.stdout.toString()), stderr: context.truncate(result.stderr) };
     },
     failed: ({ exitCode }) => exitCode !== 0,
@@ -113,28 +119,28 @@ export const TOOLS: Record<string, Tool> = {
   read_file: tool({
     description: "Read a text file in the sandbox. For a long one, call again with nextOffset as the offset.",
     annotations: READS,
-    input: { path, offset },
+    input: { path, offset, fork },
     output: page,
-    run: async (context, input) => pageOf(await readText(context, input.path), input.offset),
+    run: async (context, input) => pageOf(await readText(context, input.path, input.fork), input.offset),
   }),
   write_file: tool({
     description: "Write a text file in the sandbox, making the folders above it.",
     annotations: { ...WRITES, idempotentHint: true },
-    input: { path, content: z.string() },
+    input: { path, content: z.string(), fork },
     output: { bytes: z.number() },
-    async run(context, { path, content }) {
-      await writeFile(await context.client(), path, content);
+    async run(context, { path, content, fork }) {
+      await writeFile(await context.client(fork), path, content);
       return { bytes: Buffer.byteLength(content) };
     },
   }),
   edit_file: tool({
     description: "Replace exact text in a file in the sandbox. It must occur once, unless replaceAll is set.",
     annotations: WRITES,
-    input: { path, oldText: z.string().min(1), newText: z.string(), replaceAll: z.boolean().default(false) },
+    input: { path, oldText: z.string().min(1), newText: z.string(), replaceAll: z.boolean().default(false), fork },
     output: { replacements: z.number() },
-    run(context, { path, oldText, newText, replaceAll }) {
+    run(context, { path, oldText, newText, replaceAll, fork }) {
       return editMutex.run(async () => {
-        const parts = (await readText(context, path)).split(oldText);
+        const parts = (await readText(context, path, fork)).split(oldText);
         const replacements = parts.length - 1;
         if (replacements === 0 || (replacements > 1 && !replaceAll))
           throw new VibeboxError(
@@ -144,7 +150,7 @@ export const TOOLS: Record<string, Tool> = {
               ? "Add surrounding text to make oldText unique, or set replaceAll."
               : "Read the file, and copy oldText exactly.",
           );
-        await writeFile(await context.client(), path, parts.join(newText));
+        await writeFile(await context.client(fork), path, parts.join(newText));
         return { replacements };
       });
     },
@@ -152,13 +158,17 @@ export const TOOLS: Record<string, Tool> = {
   list_directory: tool({
     description: "List a folder in the sandbox.",
     annotations: READS,
-    input: { path: path.default("."), offset: z.number().int().min(0).default(0).describe("The entry to start at") },
+    input: {
+      path: path.default("."),
+      offset: z.number().int().min(0).default(0).describe("The entry to start at"),
+      fork,
+    },
     output: {
       entries: z.array(z.object({ name: z.string(), type: z.string(), size: z.number() })),
       nextOffset: page.nextOffset,
     },
-    async run(context, { path, offset }) {
-      const all = await listDirectory(await context.client(), path);
+    async run(context, { path, offset, fork }) {
+      const all = await listDirectory(await context.client(fork), path);
       return {
         entries: all.slice(offset, offset + MAX_LISTED),
         nextOffset: offset + MAX_LISTED < all.length ? offset + MAX_LISTED : null,
@@ -209,6 +219,32 @@ export const TOOLS: Record<string, Tool> = {
         totalFiles: files.length,
         notRestored: notRestored.slice(0, MAX_LISTED),
       };
+    },
+  }),
+  status: tool({
+    description: "List the project's running agents with their states, its forks and jobs, and its published ports.",
+    annotations: READS,
+    input: {},
+    output: {
+      agents: z.array(
+        z.object({ name: z.string(), state: z.string(), attached: z.boolean(), fork: z.string().optional() }),
+      ),
+      jobs: z.array(z.looseObject({ id: z.string(), name: z.string().nullable(), status: z.string() })),
+      ports: z.array(z.object({ host: z.number(), guest: z.number(), fork: z.string().optional() })),
+    },
+    async run(context) {
+      const { agents, jobs, ports } = await projectActivity(context.project);
+      return { agents, ports, jobs: jobs.slice(-MAX_LISTED).map((one) => ({ ...one })) };
+    },
+  }),
+  diff_job: tool({
+    description: "Show the changes that a job made, or those of a fork that the project does not have yet.",
+    annotations: READS,
+    input: { job: z.string().describe("A job's or a fork's id or name") },
+    output: { files, totalFiles: z.number(), patch: z.string() },
+    async run(context, input) {
+      const { files, patch } = await context.jobs.diff(input.job);
+      return { files: files.slice(0, MAX_LISTED), totalFiles: files.length, patch: context.truncate(patch) };
     },
   }),
   start_job: tool({

@@ -20,7 +20,7 @@ import { answerQuery, answerStream, type Resolver } from "./dns.ts";
 import type { HostNetwork } from "./host-network.ts";
 import { intercept, opensWithTls } from "./intercept.ts";
 import { Lookups } from "./lookups.ts";
-import { GUEST_ADDRESS, isStandIn, type NameTable } from "./names.ts";
+import { GUEST_ADDRESS, HOOK_ADDRESS, isStandIn, type NameTable } from "./names.ts";
 import { relayHttp } from "./relay.ts";
 import type { Secrets } from "./secrets.ts";
 import { censorOf } from "./substitute.ts";
@@ -31,6 +31,7 @@ const MAX_RELAYED = 128;
 /** Only this many connections at once get the large flow-control window that bulk uploads need. */
 const MAX_WIDE = 16;
 const MAX_QUERIES = 512;
+const MAX_HOOKS = 32;
 const SENDER_BYTES = 16;
 /** The guest's `connect` returns only after this message, and fails if the channel closes first. */
 const CONNECTED = "connected";
@@ -43,6 +44,7 @@ export interface GatewayParts {
   secrets: Secrets;
   network: HostNetwork;
   log(event: NetworkEvent): void;
+  onHook(connection: Duplex): void;
   /** What interception needs. Called only when there is a secret to send. */
   tls(): Promise<{ authority: Authority; trusted: SecureContext }>;
 }
@@ -65,7 +67,7 @@ export class Gateway {
   private readonly parts: GatewayParts;
   private readonly lookups: Lookups;
   private readonly connections = new Set<Connection>();
-  private readonly counts = { open: 0, relayed: 0, wide: 0, queries: 0 };
+  private readonly counts = { open: 0, relayed: 0, wide: 0, queries: 0, hooks: 0 };
 
   constructor(parts: GatewayParts) {
     this.parts = parts;
@@ -146,6 +148,10 @@ export class Gateway {
       const stream = asStream(channel);
       const answers = answerStream(stream.iterator({ destroyOnReturn: false }), this.resolver);
       pipeline(answers, stream, () => stream.destroy());
+    } else if (address === HOOK_ADDRESS) {
+      if (!this.tryReserve("hooks", MAX_HOOKS, channel)) return void channel.abort("error", "refused");
+      channel.message(CONNECTED);
+      this.parts.onHook(asStream(channel));
     } else if (!name && isStandIn(address)) {
       this.refuse({ channel, host, port }, { reason: "no name stands behind that address" });
     } else {

@@ -10,6 +10,8 @@ export const GUEST_ADDRESS = "198.19.0.1";
  */
 const PREFIX = "44.128.";
 const HOST_ADDRESS = "198.18.0.1";
+/** Where the agents' hooks report to. Such a connection ends in the supervisor. */
+export const HOOK_ADDRESS = "198.18.0.2";
 /** When the table is full, the address of the least recently used name is reused. */
 export const MAX_NAMES = 20_000;
 

@@ -21,7 +21,7 @@ export async function prepareAgent(
   project: ProjectContext,
   { id, client }: Attached,
   [agent, ...args]: [AgentName, ...string[]],
-  warn: (line: string) => void,
+  { warn, isOnTerminal }: { warn(line: string): void; isOnTerminal: boolean },
 ): Promise<Exec> {
   const plan = upgradePlan(await client.request("plan", null));
   if (!agentsWith(plan.ownAgents).some(({ name }) => name === agent))
@@ -31,12 +31,17 @@ export async function prepareAgent(
       "Run `vibebox stop`, and try again.",
     );
   if (isAddedOnDemand(agent, plan)) await client.request("addTool", { name: agent });
-  // A failed checkpoint must not stop the user from working.
-  await takeCheckpoint(project, {}, { code: "before-agent", subject: agent }).catch((error: unknown) =>
-    warn(`no checkpoint was taken: ${errorMessage(error)}`),
-  );
-  for (const line of takeUnshown(id, leftBehind(plan, agent))) warn(line);
   // With this key, the command without arguments reattaches to the agent, whatever arguments started it.
   const keep = [agent, ...args, ""].join("\0");
-  return { args: agentCommand(plan, agent, args), folder: project.folder, keep };
+  const { detached = [] } = await client.request("status", null);
+  // A checkpoint in the middle of the agent's run would hide the start of that run from a bare `diff`.
+  const rejoins = isOnTerminal && detached.some((name) => name.startsWith(keep));
+  const isOnCopy = plan.project.directory !== plan.project.origin;
+  // A failed checkpoint must not stop the user from working.
+  if (!rejoins && !isOnCopy)
+    await takeCheckpoint(project, {}, { code: "before-agent", subject: agent }).catch((error: unknown) =>
+      warn(`no checkpoint was taken: ${errorMessage(error)}`),
+    );
+  for (const line of takeUnshown(id, leftBehind(plan, agent))) warn(line);
+  return { args: agentCommand(plan, agent, args), folder: project.folder, keep, agent };
 }

@@ -5,6 +5,7 @@ import { recordApproval, unapproved } from "../project/approval.ts";
 import { createConfigIfMissing } from "../project/config-file.ts";
 import { loadPlan } from "../project/facts.ts";
 import type { ProjectContext } from "../project/find.ts";
+import { forkIds } from "../store/job-records.ts";
 import { claimId, findId } from "../store/sessions.ts";
 import { connect, type Listener } from "../supervisor/client.ts";
 
@@ -17,8 +18,13 @@ export interface AccessRequest {
   approve(listener?: Listener): Promise<void>;
 }
 
-/** Returns whether the sandbox is running. */
+/** Also reloads the project's forks. Returns whether any of these sandboxes is running. */
 export async function reloadSandbox(id: string, listener?: Listener): Promise<boolean> {
+  const ids = [id, ...forkIds(id)];
+  return (await Promise.all(ids.map((one) => reload(one, listener)))).includes(true);
+}
+
+async function reload(id: string, listener?: Listener): Promise<boolean> {
   const client = await connect(id, listener);
   await client?.request("reload", { env: process.env }).finally(() => client.close());
   return client !== undefined;

@@ -8,7 +8,7 @@ import { whileStopped } from "../supervisor/stop.ts";
 import { tolerating, VibeboxError } from "../support/errors.ts";
 import { namesIn, realPath, removeTree } from "../support/files.ts";
 import { diskUsage, freedByDeleting } from "../tree/usage.ts";
-import { listSessions } from "./sessions.ts";
+import { listSessions } from "./list.ts";
 
 /** The cache's folder may be a symlink, a mount point, in a read-only parent, or already refilled or removed. */
 const EXPECTED_RMDIR_ERRORS = [
@@ -32,7 +32,12 @@ export async function purgeCache(): Promise<number> {
   if (!folderKey(cacheFolder())) return 0;
   let fd = tryLock(cacheFolder(), "exclusive");
   if (fd === undefined) {
-    const live = (await listSessions()).filter(({ state }) => state === "running" || state === "starting");
+    const live = (await listSessions())
+      .flatMap((session) => [
+        session,
+        ...session.jobs.map((job) => ({ ...job, directory: `${session.directory}, fork ${job.name}` })),
+      ])
+      .filter(({ state }) => state === "running" || state === "starting");
     const stopped = await Promise.all(
       live.map(({ id }) => whileStopped(id, { powerOff: true, onlyIfIdle: true }, () => true)),
     );

@@ -5,8 +5,9 @@ import path from "node:path";
 import { copyConversations } from "../agents/folder.ts";
 import { isAddedOnDemand } from "../agents/launch.ts";
 import { History } from "../checkpoints/history.ts";
+import { jobPlan } from "../config/copy-plan.ts";
 import type { Plan } from "../config/plan.ts";
-import { jobPlan, makeMountPoints } from "../jobs/copy.ts";
+import { makeMountPoints } from "../jobs/copy.ts";
 import { deleteJobFiles, deleteJobInstance, withJobLock } from "../jobs/discard.ts";
 import { parallelJobs, schedule } from "../jobs/queue.ts";
 import { JobFolder } from "../jobs/store.ts";
@@ -19,11 +20,10 @@ import { headOf } from "../project/head.ts";
 import { machineFolder } from "../store/instance.ts";
 import { type JobSpec, jobBaseRef } from "../store/job-records.ts";
 import { storePlan } from "../supervisor/stored-plan.ts";
-import type { Job } from "../support/api.ts";
 import { VibeboxError } from "../support/errors.ts";
 import { resolved } from "../support/files.ts";
 import { baseName } from "../support/paths.ts";
-import { truncateList } from "../support/text.ts";
+import { quote, truncateList } from "../support/text.ts";
 import { capture } from "../tree/capture.ts";
 import { copyTree } from "../tree/copy.ts";
 import { ProtectedPathFinder } from "../workspace/protected-paths.ts";
@@ -74,11 +74,22 @@ async function copyEarlierJob(
       truncateList(needed, MAX_NAMED),
     );
   makeMountPoints(plan, copy);
+  const gitStart = earlier.gitStart();
+  if (gitStart !== undefined) job.recordGitStart(gitStart);
   return { base, head, unseen };
 }
 
+export function requireValidName(name: string, kind: "job" | "fork"): void {
+  if (!/^\w[\w.-]{0,63}$/.test(name))
+    throw new VibeboxError(
+      "usage",
+      `${quote(name)} is not a valid ${kind} name`,
+      'Use up to 64 letters, digits, ".", "_" and "-".',
+    );
+}
+
 /** A retry continues from the `earlier` job's files and disk. */
-export async function createJob(project: ProjectContext, request: Request, earlier?: JobFolder): Promise<Job> {
+export async function createJob(project: ProjectContext, request: Request, earlier?: JobFolder): Promise<JobFolder> {
   const { notify } = project;
   const projectId = ensureSession(project);
   const plan = await loadPlan(project);
@@ -94,19 +105,19 @@ export async function createJob(project: ProjectContext, request: Request, earli
       const origin = earlier
         ? await copyEarlierJob(project, plan, [job, earlier], directory)
         : await copyProject(project, plan, job, directory);
-      storePlan(job.id, jobPlan({ ...plan, tools }, directory, process.env));
+      if (!("fork" in task)) storePlan(job.id, jobPlan({ ...plan, tools }, directory, process.env));
       if (earlier && "agent" in task)
         await copyConversations(earlier.id, job.id, agentNamed(task.agent, plan.ownAgents));
       const source = [earlier?.id, projectId].find((id) => id && hasMachine(id));
       if (source) await copyMachineOf(source, machineFolder(job.id), notify);
       const created = new Date().toISOString();
-      job.create({ ...request, ...origin, created, directory, maxParallel: parallelJobs(plan) });
+      job.create({ ...request, ...origin, created, directory, maxParallel: parallelJobs(plan), notify: plan.notify });
     } catch (error) {
       await deleteJobInstance(job.id, notify);
       await deleteJobFiles(job, notify);
       throw error;
     }
   });
-  await schedule(projectId, true, notify);
-  return job.describe();
+  if (!("fork" in task)) await schedule(projectId, true, notify);
+  return job;
 }

@@ -15,7 +15,7 @@ import { errorMessage, VibeboxError } from "../support/errors.ts";
 import { isWithin } from "../support/paths.ts";
 import { within } from "../support/time.ts";
 import { readChanges } from "../workspace/changes.ts";
-import { stateOf, statusOf } from "./sessions.ts";
+import { stateOf, statusOf } from "./list.ts";
 import { NO_STORAGE, storageOf } from "./storage.ts";
 
 const PLAN_TIMEOUT_MS = 3000;

@@ -25,7 +25,7 @@ export interface PrivateGit {
   unfetched(client: Client): Promise<string[]>;
 }
 
-const commandsOf = (client: Client): GuestCommands => ({
+export const commandsOf = (client: Client): GuestCommands => ({
   output: (args, maxOutputBytes) => outputIn(client, args, { maxOutputBytes }),
   spawn: (args) => spawnIn(client, args),
 });

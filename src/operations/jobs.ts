@@ -1,39 +1,24 @@
 // The operations on a project's jobs. A job is unattended work in a private copy of the project.
-import { History } from "../checkpoints/history.ts";
-import { applyWork } from "../jobs/apply.ts";
-import { commitToBranch } from "../jobs/branch.ts";
 import { discardJob, expiredDiscards } from "../jobs/discard.ts";
 import { schedule } from "../jobs/queue.ts";
 import { JobFolder } from "../jobs/store.ts";
-import { excludedWork, isInVersionControlStore, openCopy, workOf } from "../jobs/work.ts";
 import { AGENT_NAMES } from "../policy/agents.ts";
-import { isOverLimit } from "../policy/limits.ts";
-import { loadPlan } from "../project/facts.ts";
 import type { ProjectContext } from "../project/find.ts";
-import { hooksPathOf } from "../project/head.ts";
 import type { JobSpec } from "../store/job-records.ts";
 import { findId } from "../store/sessions.ts";
-import { type Attached, attachTo } from "../supervisor/attach.ts";
+import type { Attached } from "../supervisor/attach.ts";
 import type { Listener } from "../supervisor/client.ts";
-import type {
-  ApplyOptions,
-  ApplyResult,
-  Diff,
-  FileChange,
-  Job,
-  JobEvent,
-  JobOptions,
-  JobResult,
-  Jobs,
-} from "../support/api.ts";
+import { stopSession } from "../supervisor/stop.ts";
+import type { ApplyOptions, ApplyResult, Diff, Job, JobEvent, JobOptions, JobResult, Jobs } from "../support/api.ts";
 import { isDiskFull, VibeboxError } from "../support/errors.ts";
 import { removeTree } from "../support/files.ts";
 import { quote } from "../support/text.ts";
 import { pause } from "../support/time.ts";
-import { describe, diffView } from "../tree/diff.ts";
-import { ProtectedPathFinder } from "../workspace/protected-paths.ts";
-import { ensureSession, finishDiff } from "./checkpoints.ts";
-import { createJob } from "./create-job.ts";
+import { ensureSession } from "./checkpoints.ts";
+import { createJob, requireValidName } from "./create-job.ts";
+import { attachToJob } from "./forks.ts";
+import { applyJob, diffJob } from "./job-changes.ts";
+import { saveUnfetchedCommits } from "./job-commits.ts";
 
 const POLL_MS = 150;
 const POLLS_PER_SCHEDULE = 7;
@@ -59,6 +44,20 @@ function taskOf({ command, agent, prompt }: JobOptions): JobSpec["task"] {
   return { agent, prompt };
 }
 
+function refuseFork(job: JobFolder, action: string): JobFolder {
+  if (!job.hasFlag("fork")) return job;
+  const name = job.spec.name ?? job.id;
+  throw usage(
+    `${name} is a fork, which has no task, so it cannot ${action}`,
+    `\`vibebox fork ${name}\` enters it, and \`vibebox job cancel ${name}\` suspends it.`,
+  );
+}
+
+function requireFinished(job: JobFolder): JobFolder {
+  if (job.progress().result) return job;
+  throw new VibeboxError("busy", `job ${job.id} is ${job.progress().status}`, "Wait for it, or cancel it.");
+}
+
 export class ProjectJobs implements Jobs {
   private readonly project: ProjectContext;
 
@@ -68,8 +67,7 @@ export class ProjectJobs implements Jobs {
 
   async run(options: JobOptions): Promise<Job> {
     const { name = null, check = null, retries = 0, timeoutMs = null } = options;
-    if (name !== null && !/^\w[\w.-]{0,63}$/.test(name))
-      throw usage(`${quote(name)} is not a valid job name`, 'Use up to 64 letters, digits, ".", "_" and "-".');
+    if (name !== null) requireValidName(name, "job");
     if (!Number.isInteger(retries) || retries < 0 || retries > MAX_RETRIES)
       throw usage(`retries must be a whole number from 0 to ${MAX_RETRIES}`);
     if (retries && check === null)
@@ -78,14 +76,16 @@ export class ProjectJobs implements Jobs {
         "Add a check, or remove the retries.",
       );
     if (timeoutMs !== null && !(timeoutMs > 0)) throw usage("a timeout must be more than zero");
-    return createJob(this.project, {
-      name,
-      task: taskOf(options),
-      folder: this.project.folder,
-      check,
-      retries,
-      timeoutMs,
-    });
+    const task = taskOf(options);
+    const projectId = findId(this.project.directory);
+    if (
+      name !== null &&
+      projectId &&
+      JobFolder.all(projectId).some((job) => job.hasFlag("fork") && job.spec.name === name)
+    )
+      throw new VibeboxError("conflict", `${name} is the name of a fork`, "Choose another name.");
+    const { folder } = this.project;
+    return (await createJob(this.project, { name, task, folder, check, retries, timeoutMs })).describe();
   }
 
   async list(): Promise<Job[]> {
@@ -107,7 +107,7 @@ export class ProjectJobs implements Jobs {
         yield event;
         if (event.type === "result") return;
       }
-      if (!follow) return;
+      if (!follow || job.hasFlag("fork")) return;
       await pause(POLL_MS);
       if (signal?.aborted) throw new VibeboxError("aborted", "the wait was aborted");
       if (round % POLLS_PER_SCHEDULE === 0) await this.find(job.id, true);
@@ -115,7 +115,7 @@ export class ProjectJobs implements Jobs {
   }
 
   async wait(job: string, { signal }: { signal?: AbortSignal } = {}): Promise<JobResult> {
-    const { id } = await this.find(job);
+    const { id } = refuseFork(await this.find(job), "be waited for");
     for await (const _ of this.events(id, { signal }));
     return (await this.get(id)).result as JobResult;
   }
@@ -131,13 +131,14 @@ export class ProjectJobs implements Jobs {
 
   async cancel(reference: string): Promise<void> {
     const job = await this.find(reference);
+    if (job.hasFlag("fork")) return void (await stopSession(job.id));
     if (job.progress().result) return;
     job.setFlag("cancel");
     await this.wait(job.id);
   }
 
   async retry(reference: string, instruction?: string): Promise<Job> {
-    const earlier = await this.findFinished(reference);
+    const earlier = requireFinished(refuseFork(await this.find(reference), "be retried"));
     const { task, ...spec } = earlier.spec;
     if (spec.isRebuilt)
       throw new VibeboxError(
@@ -158,63 +159,22 @@ export class ProjectJobs implements Jobs {
     const resume = conversation
       ? { conversation, prompt: instruction || "Continue the task from where you stopped." }
       : spec.resume && { ...spec.resume, prompt: [spec.resume.prompt, instruction].filter(Boolean).join("\n\n") };
-    return createJob(this.project, { ...spec, task: further || task, resume }, earlier);
+    return (await createJob(this.project, { ...spec, task: further || task, resume }, earlier)).describe();
   }
 
   async diff(reference: string, { statOnly = false } = {}): Promise<Pick<Diff, "files" | "patch">> {
-    const job = await this.find(reference);
-    const { directory, notify } = this.project;
-    return History.use(job.projectId, notify, async ({ store }) => {
-      const hooksPath = hooksPathOf(directory);
-      const work = await workOf(store, job);
-      const { before, now } = work;
-      const isLarge = (name: string): boolean => [before, now].some(({ leftOut }) => isOverLimit(leftOut.get(name)));
-      const [existedBefore, existsNow] = [before, now].map(
-        (side) => (name: string) => side.leftOut.has(name) || side.entries.has(name),
-      );
-      const large = [...before.leftOut.keys(), ...now.leftOut.keys()].some(isLarge)
-        ? await excludedWork(job, work)
-        : [];
-      const uncompared = large.filter(isLarge).map((name): Pick<FileChange, "path" | "status"> => {
-        return { path: name, status: !existedBefore?.(name) ? "added" : existsNow?.(name) ? "modified" : "deleted" };
-      });
-      return finishDiff(
-        this.project,
-        await diffView(store, work.changes, { hooksPath, withPatch: !statOnly }),
-        uncompared,
-      );
-    });
+    return diffJob(this.project, await this.find(reference), statOnly);
   }
 
-  async apply(
-    reference: string,
-    { markers = false, branch }: ApplyOptions = {},
-    onWrite = (): void => {},
-  ): Promise<ApplyResult> {
-    const job = await this.findFinished(reference);
-    const { directory, notify } = this.project;
-    const { isProtected } = await ProtectedPathFinder.policyOf(await loadPlan(this.project));
-    return History.use(job.projectId, notify, async (history) => {
-      const work = await workOf(history.store, job);
-      const isSkipped = (relative: string): boolean => isProtected(relative) || isInVersionControlStore(work, relative);
-      const skipped = [
-        ...work.changes.map((change) => change.path).filter(isSkipped),
-        ...(await excludedWork(job, work)),
-      ];
-      if (branch === undefined) {
-        const { steps, conflicts } = await applyWork(history, { directory, job, work, markers, isSkipped, onWrite });
-        return { files: describe(steps), conflicts, skipped };
-      }
-      const changes = work.changes.filter((change) => !isSkipped(change.path));
-      const { committed, notCommittable } = await commitToBranch(history.store, directory, branch, job, changes);
-      if (committed.length === work.changes.filter(({ from, to }) => from?.blob || to?.blob).length)
-        job.recordBranched(work.commit);
-      return { files: describe(committed), conflicts: [], skipped: [...skipped, ...notCommittable] };
-    });
+  async apply(reference: string, options: ApplyOptions = {}, onWrite = (): void => {}): Promise<ApplyResult> {
+    const job = await this.find(reference);
+    return applyJob(this.project, job.hasFlag("fork") ? job : requireFinished(job), options, onWrite);
   }
 
   async discard(reference: string): Promise<void> {
-    await discardJob(this.project, await this.find(reference));
+    const job = await this.find(reference);
+    if (job.hasFlag("fork")) await saveUnfetchedCommits(this.project, job);
+    await discardJob(this.project, job);
   }
 
   /** Attaches to the job's VM, for a shell. If the job has finished, its VM starts again. */
@@ -227,7 +187,7 @@ export class ProjectJobs implements Jobs {
         `job ${job.id} is ${status}`,
         status === "paused" ? "Resume it first." : "Wait for the job to start.",
       );
-    return attachTo(job.id, { directory: openCopy(job), configPath: "" }, listener);
+    return attachToJob(this.project, job, listener);
   }
 
   private async all(start: boolean): Promise<JobFolder[]> {
@@ -256,20 +216,13 @@ export class ProjectJobs implements Jobs {
   }
 
   private async findUnfinished(reference: string): Promise<JobFolder> {
-    const job = await this.find(reference);
+    const job = refuseFork(await this.find(reference), "be paused or resumed");
     if (job.progress().result)
       throw new VibeboxError(
         "conflict",
         `job ${job.id} has already finished`,
         "`vibebox job retry` continues from its work.",
       );
-    return job;
-  }
-
-  private async findFinished(reference: string): Promise<JobFolder> {
-    const job = await this.find(reference);
-    if (!job.progress().result)
-      throw new VibeboxError("busy", `job ${job.id} is ${job.progress().status}`, "Wait for it, or cancel it.");
     return job;
   }
 }

@@ -1,4 +1,4 @@
-// Listing, stopping and deleting sessions.
+// Stopping and deleting sessions.
 
 import path from "node:path";
 import { cancelAndLock, deleteJobInstance } from "../jobs/discard.ts";
@@ -9,79 +9,13 @@ import { approvalFile } from "../project/approval.ts";
 import type { ProjectContext } from "../project/find.ts";
 import { instanceIds } from "../store/instance.ts";
 import { checkpointsFolder, discardedFolder, instanceFolder, jobsFolder } from "../store/paths.ts";
-import { hasSaved } from "../store/saved.ts";
-import {
-  findId,
-  forgetFolders,
-  isGone,
-  locationFile,
-  readSession,
-  recordLocation,
-  sessionFile,
-  sessionIds,
-} from "../store/sessions.ts";
-import { connect } from "../supervisor/client.ts";
-import type { Status } from "../supervisor/protocol.ts";
+import { findId, forgetFolders, locationFile, recordLocation, sessionFile } from "../store/sessions.ts";
 import { type StopOptions, stopSession, whileStopped } from "../supervisor/stop.ts";
 import type { Session } from "../support/api.ts";
-import { toReport, VibeboxError } from "../support/errors.ts";
 import { entryAt, removeTree } from "../support/files.ts";
 import type { Notify } from "../support/text.ts";
-import { within } from "../support/time.ts";
 import { diskUsage, freedByDeleting } from "../tree/usage.ts";
-import { cachedBases, storageOf } from "./storage.ts";
-
-const STATUS_TIMEOUT_MS = 2000;
-
-export async function statusOf(id: string): Promise<Status | undefined> {
-  const client = await connect(id);
-  if (!client) return undefined;
-  try {
-    return await within(STATUS_TIMEOUT_MS, "reading the sandbox's status", client.request("status", null));
-  } catch (error) {
-    // Expected: a timeout, a lost connection, or an error that the supervisor sent.
-    if (!(error instanceof VibeboxError)) throw error;
-    // A supervisor that is too busy to answer is still running.
-    return client.link.isOpen ? { state: "running", clients: 0, ports: [] } : undefined;
-  } finally {
-    client.close();
-  }
-}
-
-export const stateOf = (id: string, status: Status | undefined): Session["state"] =>
-  status ? (status.state === "starting" ? "starting" : "running") : hasSaved(id) ? "suspended" : "stopped";
-
-/** The most recently used first. A record that cannot be read is left out, and passed to `onProblem`. */
-export async function listSessions(onProblem: (message: string) => void = () => {}): Promise<Session[]> {
-  const cached = cachedBases();
-  const describe = async (id: string): Promise<Session[]> => {
-    try {
-      const session = readSession(id);
-      if (!session) return [];
-      const { name, directory } = session;
-      const status = await statusOf(id);
-      const lastActive = status?.clients ? new Date().toISOString() : (status?.lastUsed ?? session.lastActive);
-      return [
-        {
-          id,
-          name,
-          directory,
-          state: stateOf(id, status),
-          clients: status?.clients ?? 0,
-          lastActive,
-          gone: isGone(session),
-          storage: await storageOf(id, cached),
-        },
-      ];
-    } catch (error) {
-      const { message, hint = "" } = toReport(error);
-      onProblem(`${message}. ${hint}`.trim());
-      return [];
-    }
-  };
-  const sessions = (await Promise.all(sessionIds().map(describe))).flat();
-  return sessions.sort((one, other) => (one.lastActive < other.lastActive ? 1 : -1));
-}
+import { stateOf } from "./list.ts";
 
 /** Returns the sandbox's new state, or undefined if the sandbox was not running. */
 export async function stopProject(

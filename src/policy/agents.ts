@@ -33,6 +33,19 @@ export type Quirk =
 /** The JSON lines in which an agent reports its work. agents/transcript.ts reads each. */
 export type TranscriptFormat = "claude" | "codex" | "gemini" | "opencode";
 
+/** What an agent's hook reports: a session begins, a turn begins, it asks or has finished, it goes on, the session ends. */
+export type HookEvent = "start" | "prompt" | "wait" | "resume" | "end";
+
+export interface Hooks {
+  /** A system-wide file in the guest, which the agent loads beside the user's hooks. Without one, a quirk writes them. */
+  file?: string;
+  /** By the agent's own name for each event. `matcher` narrows the event to some tools or kinds. */
+  events: Record<string, { reports: HookEvent; matcher?: string }>;
+}
+
+const SESSION_HOOKS = { SessionStart: { reports: "start" }, SessionEnd: { reports: "end" } } as const;
+const CLAUDE_QUESTIONS = "AskUserQuestion|ExitPlanMode";
+
 export interface AgentDefinition {
   /** Its command, its entry in `box.tools`, and its network preset after an "@". */
   name: AgentName;
@@ -49,6 +62,8 @@ export interface AgentDefinition {
   unattended: string[];
   /** For a job: the arguments that turn its JSON lines on, and the one that comes before a conversation's id. */
   transcript?: { format: TranscriptFormat; args: string[]; resume: string };
+  /** Without hooks, its state is judged by its terminal. */
+  hooks?: Hooks;
   /** The option whose value is the prompt. Without one, the prompt comes last. */
   promptOption?: string;
   /** Variables for every command in the guest. A value that starts with "~/" is a folder, which is made at boot. */
@@ -105,6 +120,18 @@ export const AGENTS: AgentDefinition[] = [
     ],
     unattended: ["--print"],
     transcript: { format: "claude", args: ["--output-format", "stream-json", "--verbose"], resume: "--resume" },
+    hooks: {
+      file: "/etc/claude-code/managed-settings.d/vibebox.json",
+      events: {
+        ...SESSION_HOOKS,
+        UserPromptSubmit: { reports: "prompt" },
+        Stop: { reports: "wait" },
+        StopFailure: { reports: "wait" },
+        Notification: { reports: "wait", matcher: "permission_prompt|idle_prompt|elicitation_dialog" },
+        PreToolUse: { reports: "wait", matcher: CLAUDE_QUESTIONS },
+        PostToolUse: { reports: "resume", matcher: CLAUDE_QUESTIONS },
+      },
+    },
     // The shared tools are read-only, and `vibebox tools update` refreshes them.
     environment: { DISABLE_AUTOUPDATER: "1" },
     folder: ".claude",
@@ -145,6 +172,15 @@ export const AGENTS: AgentDefinition[] = [
     ],
     unattended: ["exec", "--skip-git-repo-check"],
     transcript: { format: "codex", args: ["--json"], resume: "resume" },
+    hooks: {
+      file: "/etc/codex/hooks.json",
+      events: {
+        ...SESSION_HOOKS,
+        UserPromptSubmit: { reports: "prompt" },
+        Stop: { reports: "wait" },
+        Interrupt: { reports: "wait" },
+      },
+    },
     // Its databases are faster on the guest's own disk.
     environment: { CODEX_SQLITE_HOME: "~/.local/state/codex" },
     certificatesVariable: "CODEX_CA_CERTIFICATE",
@@ -216,6 +252,14 @@ export const AGENTS: AgentDefinition[] = [
     ],
     unattended: [],
     transcript: { format: "gemini", args: ["--output-format", "stream-json"], resume: "--resume" },
+    hooks: {
+      events: {
+        ...SESSION_HOOKS,
+        BeforeAgent: { reports: "prompt" },
+        AfterAgent: { reports: "wait" },
+        Notification: { reports: "wait" },
+      },
+    },
     promptOption: "--prompt",
     environment: {},
     folder: ".gemini",

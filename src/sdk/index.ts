@@ -5,13 +5,16 @@ import path from "node:path";
 import { execBytes, spawnIn } from "../operations/command.ts";
 import { keepRunning } from "../operations/enter.ts";
 import { listDirectory, readFile, writeFile } from "../operations/files.ts";
+import { attachToFork } from "../operations/forks.ts";
 import { privateGit } from "../operations/git.ts";
-import { listSessions as allSessions, forgetSession } from "../operations/sessions.ts";
+import { listSessions as allSessions } from "../operations/list.ts";
+import { forgetSession } from "../operations/sessions.ts";
 import { CONFIG_NAME } from "../policy/paths.ts";
 import { findProject, type ProjectContext } from "../project/find.ts";
 import { findId } from "../store/sessions.ts";
-import { attach } from "../supervisor/attach.ts";
-import type { Project, ProjectOptions, Sandbox, Session, ThrowawayOptions } from "../support/api.ts";
+import { type Attached, attach } from "../supervisor/attach.ts";
+import type { Client, Listener } from "../supervisor/client.ts";
+import type { Fork, ForkOptions, Project, ProjectOptions, Sandbox, Session, ThrowawayOptions } from "../support/api.ts";
 import { VibeboxError } from "../support/errors.ts";
 import { removeTree } from "../support/files.ts";
 import type { Notify } from "../support/text.ts";
@@ -44,41 +47,63 @@ export function openSandbox(options: ProjectOptions): Promise<Sandbox> {
   return open(options, false);
 }
 
+const listenerOf =
+  ({ onMessage }: ProjectOptions): Listener =>
+  (kind, line) =>
+    kind !== "mark" && onMessage?.(line);
+
+/** What a sandbox and a fork have in common. */
+function leaseOf({ id, guestPath, client }: Attached): { methods: Omit<Fork, "name">; requireOpen(): Client } {
+  let closed = false;
+  const requireOpen = (): Client => {
+    if (closed)
+      throw new VibeboxError(
+        "usage",
+        "this sandbox has been closed",
+        "Call `openSandbox` or `openFork` to open it again.",
+      );
+    return client;
+  };
+  const methods: Omit<Fork, "name"> = {
+    id,
+    guestPath,
+    exec: method("exec", (command, settings?) =>
+      execBytes(requireOpen(), command, settings).then((result) => ({ ...result, stdout: result.stdout.toString() })),
+    ),
+    spawn: (...given) => spawnIn(requireOpen(), ...checkArguments("spawn", given)),
+    readFile: method("readFile", (file) => readFile(requireOpen(), file)),
+    writeFile: method("writeFile", (file, content) => writeFile(requireOpen(), file, content)),
+    listDirectory: method("listDirectory", (folder?) => listDirectory(requireOpen(), folder)),
+    ports: method("none", async () => (await requireOpen().request("status", null)).ports),
+    keepRunning: method("none", () => keepRunning({ client: requireOpen() })),
+    async close() {
+      closed = true;
+      client.close();
+    },
+  };
+  return { methods, requireOpen };
+}
+
 function open(options: ProjectOptions, ignoresUserConfig: boolean): Promise<Sandbox> {
   return withVibeboxErrors(async () => {
     const project = { ...contextOf(options), ignoresUserConfig };
-    const { id, guestPath, client } = await attach(
-      project,
-      (kind, line) => kind !== "mark" && options.onMessage?.(line),
-    );
-    let closed = false;
-    const requireOpen = (): typeof client => {
-      if (closed)
-        throw new VibeboxError("usage", "this sandbox has been closed", "Call `openSandbox` to open it again.");
-      return client;
-    };
+    const { methods, requireOpen } = leaseOf(await attach(project, listenerOf(options)));
     return {
       ...projectAt(project, checkArguments),
-      id,
-      guestPath,
-      exec: method("exec", (command, settings?) =>
-        execBytes(requireOpen(), command, settings).then((result) => ({ ...result, stdout: result.stdout.toString() })),
-      ),
-      spawn: (...given) => spawnIn(requireOpen(), ...checkArguments("spawn", given)),
-      readFile: method("readFile", (file) => readFile(requireOpen(), file)),
-      writeFile: method("writeFile", (file, content) => writeFile(requireOpen(), file, content)),
-      listDirectory: method("listDirectory", (folder?) => listDirectory(requireOpen(), folder)),
-      ports: method("none", async () => (await requireOpen().request("status", null)).ports),
+      ...methods,
       fetchBranches: method("none", async () =>
         (await (await privateGit(project)).fetch(requireOpen())).map(({ branch }) => branch),
       ),
       unfetchedCommits: method("none", async () => (await privateGit(project)).unfetched(requireOpen())),
-      keepRunning: method("none", () => keepRunning({ client: requireOpen() })),
-      async close() {
-        closed = true;
-        client.close();
-      },
     };
+  });
+}
+
+/** Makes the fork if needed, starts its sandbox, and keeps that running until `close`. */
+export function openFork(options: ForkOptions): Promise<Fork> {
+  return withVibeboxErrors(async () => {
+    const [{ name }] = checkArguments<[ForkOptions]>("openFork", [options]);
+    return { name, ...leaseOf(await attachToFork(contextOf(options), name, listenerOf(options))).methods };
   });
 }
 

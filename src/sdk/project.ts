@@ -11,6 +11,7 @@ const jobModule = (): typeof import("../operations/jobs.ts") => require("../oper
 const undoModule = (): typeof import("../operations/undo.ts") => require("../operations/undo.js");
 const explainModule = (): typeof import("../operations/explain.ts") => require("../operations/explain.js");
 const logsModule = (): typeof import("../operations/logs.ts") => require("../operations/logs.js");
+const listModule = (): typeof import("../operations/list.ts") => require("../operations/list.js");
 const sessionsModule = (): typeof import("../operations/sessions.ts") => require("../operations/sessions.js");
 
 const toVibeboxError = (error: unknown): VibeboxError =>
@@ -72,6 +73,7 @@ export function projectAt(project: ProjectContext, check: Check = (_signature, g
     diff: method("diff", (options?) => diff(project, options)),
     undo: method("undo", (options?) => undoModule().undo(project, options)),
     explain: method("none", () => explainModule().explain(project)),
+    agents: method("none", async () => (await listModule().projectActivity(project)).agents),
     logs: (...given) => streamWithVibeboxErrors(() => logsModule().readLogs(project, ...check("logs", given))),
     stop: method("stop", async (options?) => void (await sessionsModule().stopProject(project, options))),
     reset: method("none", () => sessionsModule().resetProject(project)),

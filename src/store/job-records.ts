@@ -3,13 +3,16 @@
 
 import path from "node:path";
 import * as z from "zod/mini";
-import { namesIn } from "../support/files.ts";
+import { entryAt, namesIn } from "../support/files.ts";
 import { isSessionId } from "./identity.ts";
 import { jobsFolder } from "./paths.ts";
 import { backupOf, readRecordIfIntact } from "./records.ts";
 
 /** The ids of all job folders, including jobs whose creation was interrupted. */
 export const jobIds = (projectId: string): string[] => namesIn(jobsFolder(projectId)).filter(isSessionId);
+
+export const forkIds = (projectId: string): string[] =>
+  jobIds(projectId).filter((id) => entryAt(path.join(jobsFolder(projectId), id, "fork")));
 
 export const jobRecordFile = (projectId: string, id: string): string =>
   path.join(jobsFolder(projectId), id, "job.json");
@@ -22,7 +25,11 @@ export const commitId = z.string().check(z.regex(/^[0-9a-f]{40}$/));
 const SPEC = z.object({
   name: z.nullable(z.string()),
   created: z.string(),
-  task: z.union([z.object({ command: z.array(z.string()) }), z.object({ agent: z.string(), prompt: z.string() })]),
+  task: z.union([
+    z.object({ command: z.array(z.string()) }),
+    z.object({ agent: z.string(), prompt: z.string() }),
+    z.object({ fork: z.literal(true) }),
+  ]),
   /** The job's working folder, relative to the project's root. */
   folder: z.string(),
   check: z.nullable(z.string()),
@@ -39,6 +46,8 @@ const SPEC = z.object({
   /** The private copy. */
   directory: z.string(),
   maxParallel: z.number(),
+  /** `supervisor.notify`. */
+  notify: z.optional(z.boolean()),
   /** The record was damaged and rebuilt, so its name and task are placeholders. */
   isRebuilt: z.optional(z.boolean()),
 });

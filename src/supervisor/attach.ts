@@ -23,7 +23,7 @@ const launcher = (): typeof import("./launch.ts") => require("./launch.js");
 
 export async function attachTo(
   id: string,
-  { directory, configPath, ignoresUserConfig, wantsTerminal }: Omit<Attach, "protocol" | "env">,
+  { directory, configPath, ignoresUserConfig, wantsTerminal, fork }: Omit<Attach, "protocol" | "env">,
   listener?: Listener,
   isAbandoned = (): boolean => false,
 ): Promise<Attached> {
@@ -39,6 +39,7 @@ export async function attachTo(
         configPath,
         ignoresUserConfig,
         wantsTerminal,
+        fork,
         env: process.env,
       });
       if (client && typeof result === "object") return { id, client, ...result };

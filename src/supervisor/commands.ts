@@ -1,13 +1,17 @@
 // Runs a client's command in the guest, and connects the command's streams to the client.
+
 import path from "node:path";
+import { hasHooks } from "../agents/hooks.ts";
 import { workPath } from "../config/plan.ts";
 import { exitCodeOf } from "../guest/client.ts";
 import { terminalType } from "../guest/provision.ts";
 import type { CommandChannel } from "../guest/terminals.ts";
 import { type Channel, LOST } from "../link/channel.ts";
 import { forward } from "../link/streams.ts";
+import { agentNamed } from "../policy/agents.ts";
 import { VibeboxError } from "../support/errors.ts";
 import { deferred, endsWithin } from "../support/time.ts";
+import type { Activity, Agents, Command } from "./agents.ts";
 import { KeptTerminal } from "./kept-terminal.ts";
 import { type Exec, SIGNALS } from "./protocol.ts";
 import type { Sandbox } from "./sandbox.ts";
@@ -27,10 +31,18 @@ export class Commands {
   private readonly sandbox: Sandbox;
   private readonly lease: () => () => void;
   private readonly kept = new Map<KeptTerminal, string>();
+  private readonly agents: Agents;
+  private lastId = 0;
 
-  constructor(sandbox: Sandbox, lease: () => () => void) {
+  constructor(sandbox: Sandbox, agents: Agents, lease: () => () => void) {
+    this.agents = agents;
     this.sandbox = sandbox;
     this.lease = lease;
+  }
+
+  /** The names of the kept commands that have no client. */
+  detached(): string[] {
+    return [...this.kept].flatMap(([kept, name]) => (kept.hasClient ? [] : name));
   }
 
   /** Returns the exit code. The caller must have called `client.hold()`. */
@@ -44,15 +56,21 @@ export class Commands {
     const { guest, workspace } = this.sandbox;
     const [term] = await Promise.all([terminal && terminalType(guest, hostEnv.TERM), workspace.sync()]);
     const undelivered = deferred<never>();
+    const id = ++this.lastId;
     let channel: CommandChannel;
     if (keep && terminal) {
       let kept = [...this.kept].find(([other, name]) => name.startsWith(keep) && !other.hasClient)?.[0];
       if (kept) notice(`rejoining the ${request.args[0]} that is still running`);
-      kept ??= this.keep(keep, await this.start(request, hostEnv, term));
+      else {
+        const started = this.keep(keep, await this.start(id, request, hostEnv, term));
+        started.activity = this.track(id, request, started.channel, { isAttached: () => started.hasClient, notice });
+        kept = started;
+      }
       await kept.join(client, terminal);
       channel = kept.channel;
     } else {
-      channel = await this.start(request, hostEnv, term);
+      channel = await this.start(id, request, hostEnv, term);
+      this.track(id, request, channel, { isAttached: () => true, notice });
       forward(client, channel, workspace.shares.afterSync);
       forward(channel, client);
       client.onMessage = (fields) => {
@@ -73,7 +91,22 @@ export class Commands {
     throw new VibeboxError("guest_failed", "the terminal's sshd in the guest has ended");
   }
 
+  /** Returns where to report the terminal's activity, if that decides an agent's state. */
+  private track(
+    id: number,
+    { agent, terminal }: Exec,
+    channel: CommandChannel,
+    command: Command,
+  ): Activity | undefined {
+    const { plan } = this.sandbox;
+    this.agents.addCommand(id, command, channel.closed);
+    if (agent === undefined) return undefined;
+    const activity = this.agents.addAgent(id, agent, terminal ? "idle" : "working");
+    return hasHooks(agentNamed(agent, plan.ownAgents), plan) ? undefined : activity;
+  }
+
   private async start(
+    id: number,
     { args, folder, env, root, terminal }: Exec,
     hostEnv: NodeJS.ProcessEnv,
     term: string | undefined,
@@ -90,7 +123,7 @@ export class Commands {
       args,
       root,
       folder: path.resolve(workPath(plan), folder),
-      env: { ...this.sandbox.environment(hostEnv, term), ...env },
+      env: { ...this.sandbox.environment(hostEnv, term), ...env, VIBEBOX_COMMAND: String(id) },
     };
     return terminal && term ? terminals.open(command, terminal, term) : guest.exec(command);
   }

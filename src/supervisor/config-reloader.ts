@@ -1,43 +1,28 @@
-// Loads the project's config at the start, and reloads it while the sandbox runs.
-import { needsRestart, type Plan } from "../config/plan.ts";
-import { recordApproval, requireApproval, unapproved } from "../project/approval.ts";
-import { type ConfigTexts, configName, createConfigIfMissing, readConfigTexts } from "../project/config-file.ts";
+// Reloads the project's config while the sandbox runs.
+import { forkPlan } from "../config/copy-plan.ts";
+import { needsRestart } from "../config/plan.ts";
+import { unapproved } from "../project/approval.ts";
+import { type ConfigTexts, configName, readConfigTexts } from "../project/config-file.ts";
 import { loadPlan } from "../project/facts.ts";
 import type { ProjectContext } from "../project/find.ts";
-import { writeMarker } from "../store/marker.ts";
-import { touchSession } from "../store/sessions.ts";
 import { toReport } from "../support/errors.ts";
 import { Mutex } from "../support/mutex.ts";
+import type { PlanSource } from "./plan-source.ts";
 import type { Sandbox } from "./sandbox.ts";
-
-/** Loads the plan, throws unless it is approved, and records the session. */
-export async function loadApprovedPlan(
-  id: string,
-  project: ProjectContext,
-): Promise<{ plan: Plan; text: ConfigTexts }> {
-  const text = readConfigTexts(project);
-  const plan = await loadPlan(project, text);
-  requireApproval(id, plan);
-  createConfigIfMissing(project);
-  recordApproval(id, plan);
-  writeMarker(project.directory, touchSession(id, project.directory));
-  return { plan, text };
-}
 
 export class ConfigReloader {
   /** Whether the config has a change that applies only after a fresh boot. */
   needsReboot = false;
-  private readonly id: string;
+  private readonly source: PlanSource;
   private readonly sandbox: Sandbox;
   private lastRead: string | undefined;
   private notices: string[] = [];
   private readonly mutex = new Mutex();
 
-  /** `text` is undefined for a job, whose plan never changes. */
-  constructor(id: string, sandbox: Sandbox, project: ProjectContext, text: ConfigTexts | undefined) {
-    this.id = id;
+  constructor(source: PlanSource, sandbox: Sandbox, project: ProjectContext) {
+    this.source = source;
     this.sandbox = sandbox;
-    this.lastRead = text === undefined ? undefined : `${project.configPath}\0${JSON.stringify(text)}`;
+    this.lastRead = source.text === undefined ? undefined : `${project.configPath}\0${JSON.stringify(source.text)}`;
   }
 
   /**
@@ -72,14 +57,17 @@ export class ConfigReloader {
   }
 
   private async apply(project: ProjectContext, text: ConfigTexts, hostEnv: NodeJS.ProcessEnv): Promise<string[]> {
-    const wanted = await loadPlan(project, text);
+    const { projectId, fork } = this.source;
+    const ofProject = await loadPlan(project, text);
+    const wanted = fork ? forkPlan(ofProject, fork) : ofProject;
+    const stop = fork ? `vibebox job cancel ${fork.name}` : "vibebox stop";
     const name = configName(project);
     const keys = needsRestart(this.sandbox.plan, wanted);
     const restart = keys.length
-      ? [`${name} changed: ${keys.join(", ")} will apply after a restart; run \`vibebox stop\`, and enter again`]
+      ? [`${name} changed: ${keys.join(", ")} will apply after a restart; run \`${stop}\`, and enter again`]
       : [];
     this.needsReboot = keys.length > 0;
-    const unapprovedAccess = unapproved(this.id, wanted);
+    const unapprovedAccess = unapproved(projectId, ofProject);
     if (unapprovedAccess.length)
       return [
         `${name} now lets the sandbox ${unapprovedAccess.join("; ")}. None of the change applies before \`vibebox allow\``,

@@ -1,15 +1,18 @@
 // A command on a terminal that keeps running when its client leaves, and that a later client can join.
+
 import type { CommandChannel, TerminalSize } from "../guest/terminals.ts";
 import type { Channel } from "../link/channel.ts";
 import { Frame } from "../link/frames.ts";
 import type { Gate } from "../link/streams.ts";
 import { TerminalModes } from "../support/terminal-modes.ts";
+import type { Activity } from "./agents.ts";
 
 const REPLAY_BYTES = 256 << 10;
 const REDRAW_MS = 150;
 
 export class KeptTerminal {
   readonly channel: CommandChannel;
+  activity: Activity | undefined;
   /** The terminal modes that all the output so far has set. */
   private readonly modes = new TerminalModes();
   private readonly inputGate: Gate;
@@ -23,6 +26,7 @@ export class KeptTerminal {
     this.channel = channel;
     channel.onData = (stream, bytes, done) => {
       this.remember(bytes);
+      this.activity?.output();
       const forward = (): void => (this.client ? this.client.write(stream, bytes, done) : done());
       if (this.queued) this.queued.push(forward);
       else forward();
@@ -36,7 +40,10 @@ export class KeptTerminal {
   async join(client: Channel, size: TerminalSize): Promise<void> {
     const isRejoining = this.client !== undefined;
     this.client = client;
-    client.onData = (stream, bytes, done) => this.inputGate(() => this.channel.write(stream, bytes, done));
+    client.onData = (stream, bytes, done) => {
+      this.activity?.input(bytes);
+      this.inputGate(() => this.channel.write(stream, bytes, done));
+    };
     client.onMessage = (fields) => this.channel.message(...fields);
     if (!isRejoining) return;
     const [queued, output, modes]: [(() => void)[], Buffer, string] = [[], this.recent, this.modes.setupSequences()];

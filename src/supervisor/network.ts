@@ -6,7 +6,7 @@ import { installCertificates, npmConfigRequest, tryRequests } from "../guest/pro
 import { extraCertificates, hostTrust } from "../host/certificates.ts";
 import type { Gate } from "../link/streams.ts";
 import type { Authority } from "../network/authority.ts";
-import { Gateway, type NetworkEvent } from "../network/gateway.ts";
+import { Gateway, type GatewayParts, type NetworkEvent } from "../network/gateway.ts";
 import { hostNetwork } from "../network/host-network.ts";
 import { type NameEntries, NameTable } from "../network/names.ts";
 import { Ports } from "../network/ports.ts";
@@ -28,6 +28,7 @@ export interface NetworkParts {
   lease(): () => void;
   afterSync: Gate;
   onRefusal(event: NetworkEvent): void;
+  onHook: GatewayParts["onHook"];
 }
 
 export class SandboxNetwork {
@@ -69,6 +70,7 @@ export class SandboxNetwork {
         this.log.add(event);
         if (event.verdict === "refused") parts.onRefusal(event);
       },
+      onHook: parts.onHook,
       tls: () => this.tls(),
     });
   }

@@ -5,6 +5,7 @@ import type { Plan } from "../config/plan.ts";
 import type { TerminalSize } from "../guest/terminals.ts";
 import { type Channel, LOST } from "../link/channel.ts";
 import type { Published } from "../network/ports.ts";
+import type { RefusedHost, RunningAgent } from "../support/api.ts";
 import { fromReport, VibeboxError } from "../support/errors.ts";
 import type { Change } from "../workspace/changes.ts";
 
@@ -28,6 +29,11 @@ export interface Status {
   ports: Published[];
   /** When the last client left. */
   lastUsed?: string;
+  agents?: RunningAgent[];
+  /** The newest first. */
+  refusedHosts?: RefusedHost[];
+  /** The `keep` name of each command that runs with no client. */
+  detached?: string[];
 }
 
 export interface Attach {
@@ -38,6 +44,8 @@ export interface Attach {
   ignoresUserConfig?: boolean;
   /** Whether the client is about to ask for a terminal. */
   wantsTerminal?: boolean;
+  /** Set for a fork's sandbox. `directory` and `configPath` are then still the project's. */
+  fork?: { projectId: string; name: string; directory: string };
 }
 
 export interface Exec {
@@ -54,6 +62,8 @@ export interface Exec {
    * request whose name is a prefix of this one attaches to it again, so a bare `vibebox claude` finds `claude --resume`.
    */
   keep?: string;
+  /** The agent that the command runs. */
+  agent?: string;
 }
 
 /** Each request's argument and result. */

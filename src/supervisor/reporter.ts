@@ -2,6 +2,7 @@
 
 import type { Link } from "../link/link.ts";
 import { Log, type Logged, logFile } from "../store/log.ts";
+import type { RefusedHost } from "../support/api.ts";
 import { authority } from "../support/authority.ts";
 import { RateLimit } from "../support/rate-limit.ts";
 import { HOST_NAME } from "../support/registries.ts";
@@ -12,9 +13,12 @@ const MAX_QUEUED_NOTICES = 20;
 /** A guest can cause notices, and must not be able to flood the user's terminal with them. */
 const MAX_NOTICES_A_MINUTE = 30;
 const MAX_REFUSALS_A_CLIENT = 20;
+const MAX_LISTED_REFUSALS = 10;
 const CONSOLE_BYTES_A_SECOND = 64 << 10;
 
 export class ClientReporter implements Reporter {
+  /** The newest first. */
+  refusedHosts: RefusedHost[] = [];
   /** Each attached client, with the refusals that it has been told of. */
   private readonly listeners = new Map<Link, Set<string>>();
   private readonly queuedNotices: string[] = [];
@@ -59,6 +63,10 @@ export class ClientReporter implements Reporter {
     // Programs make these lookups on the side, and do without the answer.
     if (/^_|\.arpa$/.test(host)) return;
     const place = port === undefined ? host : authority(host, port);
+    this.refusedHosts = [
+      { host: place, time: new Date().toISOString() },
+      ...this.refusedHosts.filter((one) => one.host !== place),
+    ].slice(0, MAX_LISTED_REFUSALS);
     const key = host === HOST_NAME ? place : host;
     for (const [link, told] of this.listeners) {
       if (told.has(key) || told.size >= MAX_REFUSALS_A_CLIENT) continue;

@@ -49,6 +49,7 @@ export interface SandboxOptions {
   /** Whether the first client is about to ask for a terminal. */
   wantsTerminal: boolean;
   onRefusal: NetworkParts["onRefusal"];
+  onHook: NetworkParts["onHook"];
   onGuestWrites: WorkspaceEvents["guestWrote"];
   lease(): () => void;
   onConfigChange(): void;
@@ -131,6 +132,7 @@ export class Sandbox {
         report,
         lease,
         onRefusal: options.onRefusal,
+        onHook: options.onHook,
         afterSync: workspace.shares.afterSync,
       });
       sandbox = new Sandbox(options, booted, workspace, network, tools);

@@ -1,27 +1,33 @@
-// The lifecycle of one project's sandbox, from the first client to the last.
+// The lifecycle of one sandbox, from the first client to the last.
 
 import fs from "node:fs";
 import { GuestRecord } from "../checkpoints/guest-record.ts";
 import { type Plan, physicalPath } from "../config/plan.ts";
+import { notifyDesktop } from "../host/notify.ts";
 import type { Link } from "../link/link.ts";
+import { agentsWith } from "../policy/agents.ts";
 import type { ProjectContext } from "../project/find.ts";
 import { lock } from "../store/lock.ts";
 import { cacheFolder } from "../store/paths.ts";
 import { touchSession } from "../store/sessions.ts";
 import { errorMessage, StoppedError, toReport, VibeboxError } from "../support/errors.ts";
+import { RateLimit } from "../support/rate-limit.ts";
 import { deferred, endsWithin } from "../support/time.ts";
 import { SERVER_LOST } from "../workspace/shares.ts";
+import { Agents } from "./agents.ts";
 import { AutomaticCheckpoints } from "./checkpoints.ts";
 import { Commands } from "./commands.ts";
-import { ConfigReloader, loadApprovedPlan } from "./config-reloader.ts";
+import { ConfigReloader } from "./config-reloader.ts";
 import { introduction } from "./introduction.ts";
 import { Leases } from "./leases.ts";
+import { loadPlanSource, type PlanSource } from "./plan-source.ts";
 import { type Attach, type Requests, type Status, SUPERVISOR_FD } from "./protocol.ts";
 import { ClientReporter } from "./reporter.ts";
 import { Sandbox, type SandboxOptions } from "./sandbox.ts";
-import { storedPlan } from "./stored-plan.ts";
 
 const CONFIG_DEBOUNCE_MS = 300;
+const CONFIG_POLL_MS = 500;
+const MAX_NOTIFICATIONS_A_MINUTE = 6;
 const PAUSED_RECHECK_MS = 2000;
 /** Longer than a paused VM takes to notice that the disk has space again. */
 const STALLED_MS = 4000;
@@ -30,6 +36,7 @@ export interface Running {
   sandbox: Sandbox;
   config: ConfigReloader;
   commands: Commands;
+  agents: Agents;
 }
 
 type Lifecycle =
@@ -51,7 +58,7 @@ export class Supervisor {
   private readonly finished = deferred();
   private lifecycle: Lifecycle = { state: "waiting" };
   private lastAttach: { project: ProjectContext; env: NodeJS.ProcessEnv } | undefined;
-  private isJob = false;
+  private kind: PlanSource["kind"] = "project";
   private guestRecord: GuestRecord | undefined;
   /** Whether a stop is blocked by guest writes that do not fit on the host's disk. */
   private waitsForSpace = (): boolean => false;
@@ -77,11 +84,14 @@ export class Supervisor {
 
   status(): Status {
     const { lifecycle } = this;
-    const ports = lifecycle.state === "running" ? lifecycle.sandbox.network.ports.published() : [];
+    const running = lifecycle.state === "running" ? lifecycle : undefined;
     return {
       state: lifecycle.state === "waiting" ? "starting" : lifecycle.state,
       clients: this.reporter.size,
-      ports,
+      ports: running?.sandbox.network.ports.published() ?? [],
+      agents: running?.agents.list(),
+      detached: running?.commands.detached(),
+      refusedHosts: this.reporter.refusedHosts,
       lastUsed: this.leases.lastUsed.toISOString(),
     };
   }
@@ -95,11 +105,12 @@ export class Supervisor {
 
   async attach(
     link: Link,
-    { directory, configPath, env, ignoresUserConfig, wantsTerminal = false }: Attach,
+    { directory, configPath, env, ignoresUserConfig, wantsTerminal = false, fork }: Attach,
   ): Promise<Requests["attach"][1]> {
     const project = { directory, configPath, ignoresUserConfig, folder: "", notify: this.reporter.notice };
     const { lifecycle } = this;
-    const moved = lifecycle.state === "running" && lifecycle.sandbox.plan.project.directory !== directory;
+    const moved =
+      lifecycle.state === "running" && lifecycle.sandbox.plan.project[fork ? "origin" : "directory"] !== directory;
     const lostFiles = lifecycle.state === "running" && lifecycle.sandbox.workspace.shares.isLost;
     const restarts = (moved || lostFiles) && this.leases.idle;
     if (restarts) void this.stop("power-off");
@@ -108,7 +119,7 @@ export class Supervisor {
     this.reporter.join(link);
     this.lastAttach = { project, env };
     const { sandbox, config } = await (lifecycle.state === "waiting"
-      ? this.start(project, env, wantsTerminal)
+      ? this.start(project, fork, env, wantsTerminal)
       : lifecycle.state === "starting"
         ? lifecycle.started
         : lifecycle);
@@ -175,12 +186,12 @@ export class Supervisor {
           : undefined;
     if (!running) return;
     // Saved memory would be thrown away at the next start, so the guest gets a proper shutdown.
-    const way = how === "suspend" && (running.config.needsReboot || this.isJob) ? "power-off" : how;
+    const way = how === "suspend" && (running.config.needsReboot || this.kind === "job") ? "power-off" : how;
     this.reporter.mark(`stopping: ${way}`);
     this.waitsForSpace = () => !this.forced && running.sandbox.machine.isPaused();
     await running.sandbox.stop(way, this.waitsForSpace);
     this.reporter.mark("stopped");
-    if (!this.isJob)
+    if (this.kind === "project")
       touchSession(
         this.id,
         this.lastAttach?.project.directory ?? running.sandbox.plan.project.directory,
@@ -199,9 +210,14 @@ export class Supervisor {
     else void this.stop("suspend");
   }
 
-  private start(project: ProjectContext, env: NodeJS.ProcessEnv, wantsTerminal: boolean): Promise<Running> {
+  private start(
+    project: ProjectContext,
+    fork: Attach["fork"],
+    env: NodeJS.ProcessEnv,
+    wantsTerminal: boolean,
+  ): Promise<Running> {
     const controller = new AbortController();
-    const started = this.launch(project, { hostEnv: env, wantsTerminal, signal: controller.signal });
+    const started = this.launch(project, fork, { hostEnv: env, wantsTerminal, signal: controller.signal });
     this.lifecycle = { state: "starting", started, controller };
     started.then(
       (running) => {
@@ -225,16 +241,19 @@ export class Supervisor {
 
   private async launch(
     project: ProjectContext,
+    fork: Attach["fork"],
     entry: Pick<SandboxOptions, "hostEnv" | "wantsTerminal" | "signal">,
   ): Promise<Running> {
     const { id, reporter } = this;
-    const jobPlan = storedPlan(id);
-    const { plan, text } = jobPlan ? { plan: jobPlan, text: undefined } : await loadApprovedPlan(id, project);
-    this.guestRecord = jobPlan ? undefined : GuestRecord.open(id, reporter.mark);
-    const checkpoints = jobPlan ? undefined : new AutomaticCheckpoints(id, project.directory, reporter);
+    const source = await loadPlanSource(id, project, fork);
+    const { kind, plan } = source;
+    this.kind = kind;
+    this.guestRecord = kind === "project" ? GuestRecord.open(id, reporter.mark) : undefined;
+    const checkpoints = kind === "project" ? new AutomaticCheckpoints(id, project.directory, reporter) : undefined;
     const checkpoint = checkpoints?.beforeEntry();
-    this.isJob = jobPlan !== undefined;
-    reporter.progress(`starting (session: ${plan.project.name})`);
+    const title = fork ? `${plan.project.name}, fork ${fork.name}` : plan.project.name;
+    const agents = this.trackAgents(plan, title, checkpoints);
+    reporter.progress(`starting (session: ${title})`);
     const cacheLock = await lock(cacheFolder(), "shared", () =>
       reporter.progress("waiting for the cache to be purged"),
     );
@@ -251,15 +270,35 @@ export class Supervisor {
       ...entry,
       report: reporter,
       onRefusal: reporter.refusal,
+      onHook: (connection) => agents.serveHook(connection),
       onGuestWrites: (writes) => this.guestRecord?.add(writes),
       lease,
       onConfigChange,
       checkpoint,
     });
-    if (!jobPlan && !project.ignoresUserConfig)
+    // A fork's file server watches only the copy.
+    if (fork) fs.watchFile(project.configPath, { interval: CONFIG_POLL_MS }, onConfigChange);
+    if (kind === "project" && !project.ignoresUserConfig)
       for (const line of introduction(id, plan, sandbox.workspace.secretFiles())) reporter.notice(line);
     reporter.progress("attaching...");
-    return { sandbox, config: new ConfigReloader(id, sandbox, project, text), commands: new Commands(sandbox, lease) };
+    const commands = new Commands(sandbox, agents, lease);
+    return { sandbox, agents, commands, config: new ConfigReloader(source, sandbox, project) };
+  }
+
+  private trackAgents({ ownAgents }: Plan, title: string, checkpoints: AutomaticCheckpoints | undefined): Agents {
+    const sandbox = (): Sandbox | undefined =>
+      this.lifecycle.state === "running" ? this.lifecycle.sandbox : undefined;
+    const notifications = new RateLimit(MAX_NOTIFICATIONS_A_MINUTE, 60_000);
+    return new Agents({
+      isKnown: (name) => agentsWith(ownAgents).some((agent) => agent.name === name),
+      isAlive: async (pid) => (await sandbox()?.guest.exists(`/proc/${pid}`)) ?? false,
+      hasClients: () => this.reporter.size > 0,
+      beforeTurn: async (name, prompt) => checkpoints?.beforeTurn(name, prompt),
+      onUnattendedWait: (name) => {
+        if (sandbox()?.plan.notify && notifications.allows())
+          void notifyDesktop(`${name} is waiting for you in ${title}`, this.lastAttach?.env);
+      },
+    });
   }
 
   private async reloadChangedConfig(): Promise<void> {

@@ -134,7 +134,8 @@ export interface JobOptions {
   timeoutMs?: number;
 }
 
-export type JobStatus = "queued" | "running" | "paused" | JobResult["status"];
+/** Only a fork is "open", and it stays so until it is discarded. */
+export type JobStatus = "open" | "queued" | "running" | "paused" | JobResult["status"];
 
 export interface TokenUsage {
   /** Includes `cachedInputTokens`. */
@@ -164,6 +165,8 @@ export interface Job {
   command?: string[];
   agent?: "claude" | "codex";
   prompt?: string;
+  /** Set for a fork, which is a job that a person drives. */
+  fork?: true;
   check: string | null;
   result: JobResult | null;
 }
@@ -229,12 +232,43 @@ export interface FetchedBranch {
   filteredFiles: string[];
 }
 
+/** "idle" until its first prompt, and "waiting" when it has asked a question or finished its turn. */
+export type AgentState = "working" | "waiting" | "idle";
+
+/** The guest reports this, so it is for display only. */
+export interface RunningAgent {
+  name: string;
+  state: AgentState;
+  /** Whether a terminal or a program is connected to it. */
+  attached: boolean;
+}
+
+export interface RefusedHost {
+  host: string;
+  time: string;
+}
+
+/** Something in a project's sandbox, or in the named fork of it. */
+export type InSandbox<T> = T & { fork?: string };
+
+export interface SessionJob extends Pick<Job, "id" | "name" | "status" | "fork"> {
+  /** For a fork: its own sandbox's state and clients. */
+  state?: Session["state"];
+  clients?: number;
+}
+
 export interface Session {
   id: string;
   name: string;
   directory: string;
   state: "starting" | "running" | "suspended" | "stopped";
   clients: number;
+  agents: InSandbox<RunningAgent>[];
+  /** The jobs and the forks, the oldest first. */
+  jobs: SessionJob[];
+  ports: InSandbox<PublishedPort>[];
+  /** The last 10 of each running sandbox. */
+  refusedHosts: InSandbox<RefusedHost>[];
   /** An ISO 8601 time. */
   lastActive: string;
   /** The project's folder is no longer at `directory`. */
@@ -332,6 +366,8 @@ export interface Project {
   diff(options?: DiffOptions): Promise<Diff>;
   undo(options?: UndoOptions): Promise<UndoResult>;
   explain(): Promise<Explanation>;
+  /** The agents that run in the project's sandbox and in its forks. */
+  agents(): Promise<InSandbox<RunningAgent>[]>;
   /** The oldest first. */
   logs(options?: LogOptions): AsyncIterable<LogEntry>;
   /** Stops the VM for all its clients. */
@@ -359,4 +395,27 @@ export interface Sandbox extends Project {
   /** Keeps the VM up after `close`, until `stop`, as `vibebox start` does. */
   keepRunning(): Promise<void>;
   close(): Promise<void>;
+}
+
+export interface ForkOptions extends ProjectOptions {
+  /** The fork is made on first use. */
+  name: string;
+}
+
+/** A lease on a private copy of the project, with a VM of its own. `Jobs` diffs, applies and discards it by its name. */
+export interface Fork
+  extends Pick<
+    Sandbox,
+    | "id"
+    | "guestPath"
+    | "exec"
+    | "spawn"
+    | "readFile"
+    | "writeFile"
+    | "listDirectory"
+    | "ports"
+    | "keepRunning"
+    | "close"
+  > {
+  readonly name: string;
 }

@@ -1,9 +1,12 @@
 // What can be done with a job that has ended.
+
 import fs from "node:fs";
 import { describe, expect, it } from "vitest";
-import { Home } from "../support/project.ts";
+import { recordNotifications } from "../support/notifications.ts";
+import { eventually, Home } from "../support/project.ts";
 
 const home = new Home();
+const notifications = recordNotifications(home);
 const LINES = "1\n2\n3\n4\n5\n6\n7\n8\n";
 
 /** A project with one ended job, named "edit". */
@@ -86,4 +89,14 @@ describe("an ended job", () => {
     await home.ok("prune", "-y");
     expect(await project.json("job", "list")).toHaveLength(3);
   });
+});
+
+it.each([
+  ["true", ["vibebox: job nightly of notify-true: failed"]],
+  ["false", []],
+])("with supervisor.notify = %s, the end of a job shows %j", async (value, shown) => {
+  const project = home.project(`notify-${value}`, `supervisor.notify = ${value}`);
+  const { id } = await project.endedJob("run", "--name", "nightly", "true");
+  await eventually(() => expect(project.shell(`pgrep -f '[r]unner.js .* ${id}' || true`)).toBe(""));
+  expect(notifications().filter((line) => line.includes(`notify-${value}`))).toEqual(shown);
 });

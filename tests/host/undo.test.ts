@@ -221,7 +221,6 @@ describe("between two checkpoints", () => {
     expect(await project.changes("1", "--to", "2")).toEqual(["added bad/file", "deleted old", "modified text"]);
     await project.ok("undo", "1", "--to", "2", "-y");
     expect(project.read("text")).toBe(lines(7));
-    expect(await project.changes()).toEqual(["deleted bad/file", "added old", "modified text"]);
     expect(await project.changes("1")).toEqual(["added later", "modified text"]);
   });
 

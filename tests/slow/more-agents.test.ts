@@ -1,9 +1,11 @@
 // The real OpenCode and Gemini CLI, against a scripted model on loopback.
+
 import http from "node:http";
 import { beforeAll, expect, it } from "vitest";
 import { call, scriptedModel } from "../support/model.ts";
 import { Home } from "../support/project.ts";
 import { listen } from "../support/servers.ts";
+import { expectWatchedJob } from "../support/watched-job.ts";
 
 const seen = [];
 const port = await listen(http.createServer(scriptedModel(seen)));
@@ -50,7 +52,15 @@ it("gemini edits the project with the host's rules, and is told about the sandbo
     await project.ok("gemini", "-p", call("run_shell_command", { command: "hostname | tee by-gemini" })),
   ).toContain("all done");
   expect(project.read("by-gemini")).toBe("vibebox\n");
+  expect((await project.json("checkpoints"))[0].reason).toContain("before turn of gemini: CALL(");
   for (const text of ["vibebox network allow", "marker-from-the-hosts-rules"]) expect(lastTurn().body).toContain(text);
   await project.ok("stop");
   expect(await reported()).toEqual([]);
 });
+
+it.each([
+  ["opencode", (command) => call("bash", { command, description: "x" })],
+  ["gemini", (command) => call("run_shell_command", { command })],
+])("%s's job shows its calls and messages, and a retry resumes its conversation", (agent, shellCall) =>
+  expectWatchedJob(project, seen, agent, shellCall),
+);

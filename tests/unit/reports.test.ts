@@ -26,7 +26,7 @@ it("keeps the public API as api/vibebox.d.ts reports it", async () => {
   const exported = execFileSync(process.execPath, ["-p", 'Object.keys(require("./")).sort().join()'], {
     encoding: "utf8",
   });
-  expect(exported.trim()).toBe("VibeboxError,listSessions,openProject,openSandbox,openThrowawaySandbox");
+  expect(exported.trim()).toBe("VibeboxError,listSessions,openFork,openProject,openSandbox,openThrowawaySandbox");
 });
 
 it("keeps vibebox.schema.json as the validator describes itself", async () => {

@@ -1,4 +1,5 @@
 // The real claude and codex, against a scripted model on loopback.
+
 import { execFileSync, spawn } from "node:child_process";
 import { createHash } from "node:crypto";
 import fs from "node:fs";
@@ -13,6 +14,7 @@ import { call, scriptedModel } from "../support/model.ts";
 import { collect, eventually, Folder, Home, sleep, suite } from "../support/project.ts";
 import { listen } from "../support/servers.ts";
 import { Terminal } from "../support/terminal.ts";
+import { expectWatchedJob } from "../support/watched-job.ts";
 
 const HOST = "host.vibebox.internal";
 const KEY = "fake-key-0123456789abcdef";
@@ -37,6 +39,11 @@ const project = home.project(
   `secrets.ANTHROPIC_AUTH_TOKEN = ["${HOST}"]`,
   `secrets.OPENAI_API_KEY = ["${HOST}"]`,
 );
+
+const SHELL_CALLS = {
+  claude: (command) => call("Bash", { command }),
+  codex: (cmd) => call("exec_command", { cmd, yield_time_ms: 30_000 }),
+};
 
 let firstLogin: { code: number; stdout: string; stderr: string };
 
@@ -84,6 +91,7 @@ describe("an agent under an allowlist, with its key in [secrets]", () => {
     const { stdout } = await runClaude(project, "-p", call("Bash", { command: "echo $(hostname) >by-claude" }));
     expect(stdout).toContain("all done");
     expect(project.read("by-claude")).toBe("vibebox\n");
+    expect((await project.json("checkpoints"))[0].reason).toContain("before turn of claude: CALL(Bash,");
     expect(seen.at(-1).headers.authorization).toBe(`Bearer ${KEY}`);
     for (const marker of ["rules", "skill"]) expect(seen.at(-1).body).toContain(`marker-from-the-hosts-${marker}`);
     expect(seen.at(-1).body).toContain("vibebox network allow");
@@ -104,6 +112,7 @@ describe("an agent under an allowlist, with its key in [secrets]", () => {
       ),
     ).toContain("all done");
     expect(project.read("by-codex")).toBe("vibebox\n");
+    expect((await project.json("checkpoints"))[0].reason).toContain("before turn of codex: CALL(exec_command,");
     expect(seen.at(-1).body).toContain("vibebox network allow");
     expect((await project.json("explain")).changes.filter(({ agent }) => agent)).toEqual([]);
     expect(seen.at(-1).headers.authorization).toBe(`Bearer ${KEY}`);
@@ -118,10 +127,16 @@ describe("an agent under an allowlist, with its key in [secrets]", () => {
     await first.exit;
     // Time is what is tested: guestd kills any other command within two seconds of losing its client.
     await sleep(2500);
+    expect((await project.session()).agents).toEqual([{ name: "claude", state: "idle", attached: false }]);
     const second = new Terminal(project, ["claude"]);
     await second.shows("rejoining the claude");
     await second.shows(/bypass\s*permissions\s*on/);
     expect(await project.sh("pgrep -ox claude")).toBe(pid);
+    await second.enter("hello", "hello");
+    await second.enter("", /all\s*done/);
+    await eventually(async () =>
+      expect((await project.session()).agents).toEqual([{ name: "claude", state: "waiting", attached: true }]),
+    );
     await project.sh(`kill -9 ${pid}`);
     expect(await second.exit).toBe(137);
   });
@@ -148,7 +163,27 @@ describe("an agent under an allowlist, with its key in [secrets]", () => {
       status: "succeeded",
       check: "passed",
       filesChanged: ["first", "second"],
+      message: "all done",
+      usage: { inputTokens: 4, outputTokens: 4 },
     });
+    expect(seen.at(-1).body).toContain("touch first");
+  });
+
+  for (const [agent, run] of Object.entries(SHELL_CALLS))
+    longTest(`${agent}'s job shows its calls and messages, and a retry resumes its conversation`, () =>
+      expectWatchedJob(project, seen, agent, run),
+    );
+
+  longTest("claude and codex each edit one file in a fork, and both changes land", async () => {
+    project.write({ "shared.txt": "1\n2\n3\n4\n5\n" });
+    await Promise.all([
+      project.ok("fork", "top", "--agent", "claude", "--", "-p", SHELL_CALLS.claude("sed -i s/1/claude/ shared.txt")),
+      project.ok("fork", "end", "--agent", "codex", "--", "exec", SHELL_CALLS.codex("sed -i s/5/codex/ shared.txt")),
+    ]);
+    expect(project.read("shared.txt")).toBe("1\n2\n3\n4\n5\n");
+    for (const fork of ["top", "end"]) await project.ok("job", "apply", fork);
+    expect(project.read("shared.txt")).toBe("claude\n2\n3\n4\ncodex\n");
+    for (const fork of ["top", "end"]) await project.ok("job", "discard", fork);
   });
 });
 

@@ -97,7 +97,8 @@ describe("the supervisor", () => {
   it("boots again when the emulator crashes during a boot", async () => {
     await project.sh("echo kept >~/before-crash");
     await project.ok("stop", "--power-off");
-    const client = project.spawn(["exec", "cat", "/home/vibecoder/before-crash"], { env: EMULATION });
+    const env = { ...EMULATION, VIBEBOX_SAVED_MEMORY_MB: "0" };
+    const client = project.spawn(["exec", "cat", "/home/vibecoder/before-crash"], { env });
     const qemu = await eventually(
       () => project.processes().find(({ args }) => /^qemu-system/.test(args)) ?? Promise.reject(),
     );

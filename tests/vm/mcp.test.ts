@@ -62,6 +62,16 @@ describe("over stdio", async () => {
     for (const result of await Promise.all(refused)) expect(result.isError).toBe(true);
   });
 
+  it("works in a fork, and reports it", async () => {
+    await get("write_file", { path: "forked.txt", content: "private\n", fork: "side" });
+    expect([project.has("forked.txt"), (await get("diff_job", { job: "side" })).totalFiles]).toEqual([false, 1]);
+    expect(await get("status", {})).toMatchObject({
+      agents: [],
+      jobs: [{ name: "side", fork: true, state: "running" }],
+    });
+    await project.ok("job", "discard", "side");
+  });
+
   it("starts, watches and cancels a job, whose log is a resource", async () => {
     const { id } = await get("start_job", { command: "echo working; sleep 600" });
     await eventually(async () =>

@@ -10,7 +10,8 @@ async function launch(context: Context, agent: string, args: string[]): Promise<
   if (!AGENT_NAMES.includes(agent)) await requireAgent(project, agent);
   context.failure.code = VIBEBOX_FAILED;
   const attached = await attachWithApprovalPrompt(project, isOnTerminal());
-  context.exitWith(await runAttached(attached, await prepareAgent(project, attached, [agent, ...args], say)));
+  const command = await prepareAgent(project, attached, [agent, ...args], { warn: say, isOnTerminal: isOnTerminal() });
+  context.exitWith(await runAttached(attached, command));
 }
 
 export function register(program: Command, context: Context): void {

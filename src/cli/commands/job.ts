@@ -19,9 +19,9 @@ function duration(text: string): number {
   return Number(amount) * (UNITS[unit] ?? 0);
 }
 
-const row = ({ id, name, status, created, result, command, agent, prompt }: Job): string[] => [
+const row = ({ id, name, status, created, result, command, agent, prompt, fork }: Job): string[] => [
   ...[id, name ?? "-", status, ago(created), String(result?.filesChanged.length ?? "-")],
-  (command?.join(" ") ?? `${agent}: ${prompt}`).slice(0, 60),
+  (fork ? "(a fork)" : (command?.join(" ") ?? `${agent}: ${prompt}`)).slice(0, 60),
 ];
 
 interface RunFlags {
@@ -60,7 +60,7 @@ export function register(program: Command, context: Context): void {
     });
   group
     .command("list")
-    .description("list this project's jobs")
+    .description("list this project's jobs and forks")
     .option("--json", "print JSON")
     .action(async ({ json }: { json?: boolean }) => {
       const all = await jobs().list();
@@ -92,7 +92,7 @@ export function register(program: Command, context: Context): void {
   });
   jobCommand("pause", "pause a job").action((job: string) => jobs().pause(job));
   jobCommand("resume", "resume a paused job").action((job: string) => jobs().resume(job));
-  jobCommand("cancel", "stop a job, keeping its work").action((job: string) => jobs().cancel(job));
+  jobCommand("cancel", "stop a job, keeping its work; or suspend a fork").action((job: string) => jobs().cancel(job));
   jobCommand("retry", "queue a new job that continues from a job's work, and print the new id")
     .argument("[instruction...]", "a further instruction for the agent")
     .action(async (job: string, words: string[]) =>

@@ -1,42 +1,49 @@
 import type { Command } from "commander";
-import { listSessions } from "../../operations/sessions.ts";
 import type { Session } from "../../support/api.ts";
 import { formatBytes } from "../../support/text.ts";
+import { activityLines, stateText } from "../activity.ts";
 import type { Context } from "../context.ts";
 import { ago, columns, print, printJson, say } from "../output.ts";
 
-const row = ({ name, state, clients, lastActive, storage, directory, gone }: Session): string[] => [
-  ...[name, state, String(clients), ago(lastActive), formatBytes(storage.diskBytes)],
-  ...[storage.parts.checkpointBytes, storage.parts.jobBytes].map((bytes) => (bytes ? formatBytes(bytes) : "-")),
-  state === "suspended" ? formatBytes(storage.savedMemoryBytes) : "-",
-  gone ? `${directory} (gone)` : directory,
+const HEADINGS = [
+  "NAME",
+  "STATE",
+  "CLIENTS",
+  "LAST ACTIVE",
+  "DISK",
+  "IN CHECKPOINTS",
+  "IN JOBS",
+  "SAVED MEMORY",
+  "DIRECTORY",
 ];
+
+function row(session: Session): string[] {
+  const { name, state, clients, lastActive, storage, directory, gone } = session;
+  return [
+    ...[name, stateText(session), String(clients), ago(lastActive), formatBytes(storage.diskBytes)],
+    ...[storage.parts.checkpointBytes, storage.parts.jobBytes].map((bytes) => (bytes ? formatBytes(bytes) : "-")),
+    state === "suspended" ? formatBytes(storage.savedMemoryBytes) : "-",
+    gone ? `${directory} (gone)` : directory,
+  ];
+}
+
+function printTable(sessions: Session[]): void {
+  const [headings = "", ...rows] = columns([HEADINGS, ...sessions.map(row)]);
+  print(headings, ...sessions.flatMap((session, at) => [rows[at] ?? "", ...activityLines(session)]));
+}
 
 export function register(program: Command, _context: Context): void {
   program
     .command("list")
-    .description("show the known sessions")
-    .option("--json", "print JSON")
-    .action(async ({ json }: { json?: boolean }) => {
+    .description("show each project's sandbox, with its agents, forks, jobs and ports")
+    .option("-w, --watch", "keep the list on the screen, with the hosts that were refused")
+    .option("--json", "print JSON; with --watch, one line at each change")
+    .action(async ({ json = false, watch }: { json?: boolean; watch?: boolean }) => {
+      if (watch) await (await import("../watch.ts")).watchSessions(json);
+      const { listSessions } = await import("../../operations/list.ts");
       const sessions = await listSessions((problem) => say(`skipped a session: ${problem}`));
       if (json) printJson(sessions);
       else if (!sessions.length) say("no sessions yet");
-      else
-        print(
-          ...columns([
-            [
-              "NAME",
-              "STATE",
-              "CLIENTS",
-              "LAST ACTIVE",
-              "DISK",
-              "IN CHECKPOINTS",
-              "IN JOBS",
-              "SAVED MEMORY",
-              "DIRECTORY",
-            ],
-            ...sessions.map(row),
-          ]),
-        );
+      else printTable(sessions);
     });
 }

@@ -2,7 +2,7 @@ import type { Command } from "commander";
 import type { PreparedUndo } from "../../operations/undo.ts";
 import type { Checkpoint, UndoOptions } from "../../support/api.ts";
 import { truncateList } from "../../support/text.ts";
-import { authorMark, titleOf } from "../changes.ts";
+import { sayAuthors, titleOf } from "../changes.ts";
 import { confirm } from "../confirm.ts";
 import type { Context } from "../context.ts";
 import { say } from "../output.ts";
@@ -13,15 +13,15 @@ const MAX_SHOWN = 200;
 const VERBS = { added: "bring back", modified: "restore   ", deleted: "delete    " };
 
 function sayPreview({ checkpoint, to, files, restoresMachine, completesInterrupted, movedHead }: PreparedUndo): void {
-  const steps = files.map((file) => `${VERBS[file.status]}  ${file.path}${authorMark(file).replace(/.+/, "  ($&)")}`);
+  const steps = files.map(({ status, path }) => `${VERBS[status]}  ${path}`);
   if (completesInterrupted) say("the last undo was interrupted, so this one completes it");
   const title = titleOf(checkpoint as Checkpoint);
   say(to ? `undoing the changes from ${title} to ${titleOf(to)} will:` : `going back to ${title} will:`, [
     ...truncateList(steps, MAX_SHOWN),
     ...(restoresMachine ? ["stop the sandbox and restore its disk"] : []),
   ]);
-  if (!restoresMachine && files.some(({ changedBy }) => changedBy === "guest") && files.some(authorMark))
-    say("to keep the host's changes, add --guest");
+  sayAuthors(files, "host", "only the host changed these files; --guest keeps them:");
+  sayAuthors(files, "both", "the sandbox and the host both changed these files; --guest keeps them:");
   if (!movedHead) return;
   const [then, now] = [movedHead.from, movedHead.to].map(
     ({ branch, commit }) => `${branch ?? "no branch"} at ${commit.slice(0, 10)}`,

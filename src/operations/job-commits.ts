@@ -1,0 +1,105 @@
+// With private git, brings the commits that were made in a job or a fork into the user's repository.
+import path from "node:path";
+import { upgradePlan } from "../config/plan.ts";
+import { OBJECT_ID, receiveCommits, touchedBy } from "../git/fetch.ts";
+import { filteredAmong } from "../git/filters.ts";
+import type { RepositoryPair } from "../git/repository-pair.ts";
+import { reachableOnHost } from "../git/unfetched.ts";
+import { git, gitBytes } from "../host/git.ts";
+import { guestHead, privatePair } from "../jobs/git-start.ts";
+import type { JobFolder } from "../jobs/store.ts";
+import type { ProjectContext } from "../project/find.ts";
+import type { Client } from "../supervisor/client.ts";
+import { splitFields } from "../support/bytes.ts";
+import { errorMessage, VibeboxError } from "../support/errors.ts";
+import { isWithin } from "../support/paths.ts";
+import { plural, truncateList } from "../support/text.ts";
+import { attachToJob } from "./forks.ts";
+import { commandsOf } from "./git.ts";
+import { hasMachine } from "./machines.ts";
+
+const MAX_NAMED = 10;
+const MAX_SAVED_TIPS = 200;
+
+/** Starts the job's VM if need be. Returns undefined if the job has no repository of its own. */
+async function withRepository<T>(
+  project: ProjectContext,
+  job: JobFolder,
+  work: (client: Client, pair: RepositoryPair) => Promise<T>,
+): Promise<T | undefined> {
+  if (job.gitStart() === undefined || !hasMachine(job.id)) return undefined;
+  const { client } = await attachToJob(project, job);
+  try {
+    const pair = privatePair(upgradePlan(await client.request("plan", null)));
+    return pair && (await work(client, pair));
+  } finally {
+    client.close();
+  }
+}
+
+export interface OwnCommits {
+  tip: string;
+  /** The project paths that those commits change. */
+  paths: string[];
+}
+
+/** Returns undefined if the job made no commit, or, with a notice, if its commits cannot be used. */
+export function ownCommitsOf(
+  project: ProjectContext,
+  job: JobFolder,
+  isProtected: (relative: string) => boolean,
+): Promise<OwnCommits | undefined> {
+  const { directory, notify } = project;
+  const giveUp = (cause: string, details?: string[]): undefined =>
+    void notify(`the branch gets the work as one commit, since the job's own commits ${cause}`, details);
+  return withRepository(project, job, async (client, pair) => {
+    const [start, tip] = [job.gitStart(), await guestHead(client, pair)];
+    if (!tip || tip === start) return undefined;
+    const { host, repository } = pair;
+    await receiveCommits(commandsOf(client), pair, start ? [tip, start] : [tip], notify);
+    const inProject = (name: string): string => path.relative(directory, path.join(repository.top, name));
+    const isOffLimits = (name: string): boolean =>
+      !isWithin(directory, path.join(repository.top, name)) || isProtected(inProject(name));
+    const touched = await touchedBy(host, tip);
+    const refused = [...touched.filter(isOffLimits), ...(await filteredAmong(repository.top, touched))];
+    if (refused.length)
+      return giveUp(
+        "change paths that are hidden, outside the project, or need a git filter:",
+        truncateList(refused, MAX_NAMED),
+      );
+    // If the job merged the host's newer commits, their files are the job's too by now.
+    const listing = start
+      ? ["diff-tree", "-r", "-z", "--name-only", start, tip]
+      : ["ls-tree", "-r", "-z", "--name-only", tip];
+    const changed = splitFields(await gitBytes(listing, host)).filter((name) => !isOffLimits(name));
+    return { tip, paths: changed.map(inProject) };
+  }).catch((error: unknown) => {
+    if (!(error instanceof VibeboxError) || error.code === "approval_required") throw error;
+    return giveUp(`could not be read: ${error.message}`);
+  });
+}
+
+/** Keeps the branches and the stashes that only a fork has, under refs/vibebox/discarded/. A failure is only reported. */
+export async function saveUnfetchedCommits(project: ProjectContext, job: JobFolder): Promise<void> {
+  const { notify } = project;
+  await withRepository(project, job, async (client, pair) => {
+    const guest = commandsOf(client);
+    const listed = await Promise.all(
+      [
+        ["--no-walk", "--branches", "HEAD"],
+        ["--walk-reflogs", "refs/stash"],
+      ].map((args) => guest.output([...pair.guestGit, "log", "--format=%H", "--ignore-missing", ...args], 1 << 20)),
+    );
+    const tips = [...new Set(listed.join("").match(new RegExp(`^${OBJECT_ID}$`, "gm")))].slice(0, MAX_SAVED_TIPS);
+    const reachable = await reachableOnHost(pair.host, tips);
+    const missing = tips.filter((tip) => !reachable.has(tip) && tip !== job.gitStart());
+    if (!missing.length) return;
+    await receiveCommits(guest, pair, missing, notify);
+    const folder = `refs/vibebox/discarded/${job.id}`;
+    const input = missing.map((tip, at) => `update ${folder}/${at + 1} ${tip}\n`).join("");
+    await git(["update-ref", "--stdin"], { ...pair.host, input });
+    notify(
+      `kept ${plural(missing.length, "branch or stash", "branches or stashes")} that only the fork had; \`git log --glob=${folder}\` shows the commits`,
+    );
+  }).catch((error: unknown) => notify(`could not keep the commits that only the fork has: ${errorMessage(error)}`));
+}

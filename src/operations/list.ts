@@ -1,0 +1,111 @@
+// Lists the sessions, with what goes on in each: its agents, forks, jobs and ports.
+import { schedule } from "../jobs/queue.ts";
+import { JobFolder } from "../jobs/store.ts";
+import type { ProjectContext } from "../project/find.ts";
+import { hasSaved } from "../store/saved.ts";
+import { findId, isGone, readSession, sessionIds } from "../store/sessions.ts";
+import { connect } from "../supervisor/client.ts";
+import type { Status } from "../supervisor/protocol.ts";
+import type { InSandbox, Session, SessionJob } from "../support/api.ts";
+import { isDiskFull, toReport, VibeboxError } from "../support/errors.ts";
+import { within } from "../support/time.ts";
+import { cachedBases, NO_STORAGE, storageOf } from "./storage.ts";
+
+const STATUS_TIMEOUT_MS = 2000;
+
+export async function statusOf(id: string): Promise<Status | undefined> {
+  const client = await connect(id);
+  if (!client) return undefined;
+  try {
+    return await within(STATUS_TIMEOUT_MS, "reading the sandbox's status", client.request("status", null));
+  } catch (error) {
+    // Expected: a timeout, a lost connection, or an error that the supervisor sent.
+    if (!(error instanceof VibeboxError)) throw error;
+    // A supervisor that is too busy to answer is still running.
+    return client.link.isOpen ? { state: "running", clients: 0, ports: [] } : undefined;
+  } finally {
+    client.close();
+  }
+}
+
+export const stateOf = (id: string, status: Status | undefined): Session["state"] =>
+  status ? (status.state === "starting" ? "starting" : "running") : hasSaved(id) ? "suspended" : "stopped";
+
+export type Activity = Pick<Session, "agents" | "jobs" | "ports" | "refusedHosts">;
+
+async function activityOf(id: string, status: Status | undefined): Promise<Activity> {
+  const jobs = JobFolder.all(id);
+  // A job whose runner has died must not be shown as running. A listing must work on a full disk too.
+  if (jobs.some((job) => job.progress().status === "running"))
+    await schedule(id, false, () => {}).catch((error: unknown) =>
+      isDiskFull(error) ? undefined : Promise.reject(error),
+    );
+  const sandboxes: { fork?: string; status: Status | undefined }[] = [{ status }];
+  const listed: SessionJob[] = [];
+  for (const job of jobs) {
+    const spec = job.readSpec();
+    if (!spec) continue;
+    const entry = { id: job.id, name: spec.name, status: job.progress().status };
+    if (entry.status !== "open") {
+      listed.push(entry);
+      continue;
+    }
+    const ofFork = await statusOf(job.id);
+    sandboxes.push({ fork: spec.name ?? job.id, status: ofFork });
+    listed.push({ ...entry, fork: true, state: stateOf(job.id, ofFork), clients: ofFork?.clients ?? 0 });
+  }
+  const gather = <T>(items: (status: Status) => T[] | undefined): InSandbox<T>[] =>
+    sandboxes.flatMap(({ fork, status }) =>
+      ((status && items(status)) ?? []).map((item) => ({ ...item, ...(fork && { fork }) })),
+    );
+  return {
+    agents: gather(({ agents }) => agents),
+    jobs: listed,
+    ports: gather(({ ports }) => ports),
+    refusedHosts: gather(({ refusedHosts }) => refusedHosts),
+  };
+}
+
+export async function projectActivity({ directory }: ProjectContext): Promise<Activity> {
+  const id = findId(directory);
+  return id ? activityOf(id, await statusOf(id)) : { agents: [], jobs: [], ports: [], refusedHosts: [] };
+}
+
+/**
+ * The most recently used first. A record that cannot be read is left out, and passed to `onProblem`. Measuring the
+ * storage reads every stored file's size, which `withStorage` can turn off.
+ */
+export async function listSessions(
+  onProblem: (message: string) => void = () => {},
+  { withStorage = true } = {},
+): Promise<Session[]> {
+  const cached = cachedBases();
+  const describe = async (id: string): Promise<Session[]> => {
+    try {
+      const session = readSession(id);
+      if (!session) return [];
+      const { name, directory } = session;
+      const status = await statusOf(id);
+      const lastActive = status?.clients ? new Date().toISOString() : (status?.lastUsed ?? session.lastActive);
+      return [
+        {
+          id,
+          name,
+          directory,
+          state: stateOf(id, status),
+          clients: status?.clients ?? 0,
+          ...(await activityOf(id, status)),
+          lastActive,
+          gone: isGone(session),
+          storage: withStorage ? await storageOf(id, cached) : NO_STORAGE,
+        },
+      ];
+    } catch (error) {
+      const { message, hint = "" } = toReport(error);
+      onProblem(`${message}. ${hint}`.trim());
+      return [];
+    }
+  };
+  const sessions = (await Promise.all(sessionIds().map(describe))).flat();
+  return sessions.sort((one, other) => (one.lastActive < other.lastActive ? 1 : -1));
+}

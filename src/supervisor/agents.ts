@@ -1,0 +1,166 @@
+// The state of each agent in a sandbox: from its hooks where it has them, and otherwise from its terminal.
+import type { Duplex } from "node:stream";
+import { type HookReport, MAX_REPORT_BYTES, parseReport } from "../agents/hooks.ts";
+import type { AgentState, RunningAgent } from "../support/api.ts";
+import { afterAwake } from "../support/time.ts";
+
+const MAX_AGENTS = 32;
+const LIVENESS_CHECK_MS = 2000;
+const REPORT_TIMEOUT_MS = 10_000;
+/** A working agent animates its terminal. One without hooks counts as waiting after this long a silence. */
+const QUIET_MS = 3000;
+
+/** A running command of a client's. */
+export interface Command {
+  isAttached(): boolean;
+  notice(line: string): void;
+}
+
+interface Agent {
+  name: string;
+  state: AgentState;
+  /** The id of the command that started it, or 0. */
+  command: number;
+  /** Whether the agent is that command itself, and so ends with it. */
+  isCommand: boolean;
+  /** Known from its first report. */
+  pid?: number;
+}
+
+export interface AgentParts {
+  isKnown(name: string): boolean;
+  isAlive(pid: number): Promise<boolean>;
+  /** For an agent whose command is not known, as under an editor. */
+  hasClients(): boolean;
+  /** The turn starts once this settles. */
+  beforeTurn(name: string, prompt: string): Promise<void>;
+  onUnattendedWait(name: string): void;
+}
+
+/** Tells a terminal's activity to the state of an agent without hooks. */
+export interface Activity {
+  input(bytes: Buffer): void;
+  output(): void;
+}
+
+export class Agents {
+  private readonly parts: AgentParts;
+  private readonly agents = new Set<Agent>();
+  private readonly commands = new Map<number, Command & { wasWarned: boolean }>();
+  private livenessTimer: NodeJS.Timeout | undefined;
+
+  constructor(parts: AgentParts) {
+    this.parts = parts;
+  }
+
+  list(): RunningAgent[] {
+    return [...this.agents].map((agent) => ({
+      name: agent.name,
+      state: agent.state,
+      attached: this.isAttached(agent),
+    }));
+  }
+
+  /** `ended` settles when the command does. */
+  addCommand(id: number, command: Command, ended: Promise<unknown>): void {
+    this.commands.set(id, { ...command, wasWarned: false });
+    void ended.then(() => {
+      this.commands.delete(id);
+      for (const agent of this.agents) if (agent.command === id && agent.isCommand) this.agents.delete(agent);
+    });
+  }
+
+  /** Call after `addCommand`, for a command that is an agent. Only an agent without hooks needs the result. */
+  addAgent(command: number, name: string, state: AgentState): Activity {
+    const agent = this.add({ name, state, command, isCommand: true });
+    let cancel = (): void => {};
+    let hasPrompt = false;
+    const output = (): void => {
+      if (agent.state === "idle") return;
+      agent.state = "working";
+      cancel();
+      cancel = afterAwake(QUIET_MS, () => {
+        // A clock on the screen would otherwise notify again and again.
+        if (hasPrompt && this.agents.has(agent)) this.wait(agent);
+        else agent.state = "waiting";
+        hasPrompt = false;
+      });
+    };
+    const input = (bytes: Buffer): void => {
+      if (!bytes.includes("\r")) return;
+      [agent.state, hasPrompt] = ["working", true];
+      output();
+    };
+    return { input, output };
+  }
+
+  /** Reads one report from agent-hook.sh, and answers once the agent may go on. */
+  serveHook(connection: Duplex): void {
+    let received = Buffer.alloc(0);
+    const cancel = afterAwake(REPORT_TIMEOUT_MS, () => connection.destroy());
+    const onData = (bytes: Buffer): void => {
+      received = Buffer.concat([received, bytes]);
+      if (!bytes.includes("\n") && received.length < MAX_REPORT_BYTES) return;
+      connection.off("data", onData);
+      cancel();
+      const report = parseReport(received.toString());
+      void (report ? this.onReport(report) : Promise.resolve()).then(() =>
+        connection.end("\n", () => connection.destroy()),
+      );
+    };
+    connection.on("data", onData).on("close", cancel);
+  }
+
+  async onReport(report: HookReport): Promise<void> {
+    const agent = this.agentOf(report);
+    if (!agent) return;
+    const { event, prompt } = report;
+    if (event === "prompt" || event === "resume") agent.state = "working";
+    if (event === "wait" && agent.state === "working") this.wait(agent);
+    if (event === "end") agent.state = "idle";
+    if (event === "prompt") await this.parts.beforeTurn(agent.name, prompt);
+  }
+
+  private agentOf({ agent: name, pid, command, event }: HookReport): Agent | undefined {
+    const named = [...this.agents].filter((agent) => agent.name === name);
+    const known =
+      named.find((agent) => agent.pid === pid) ?? named.find((agent) => !agent.pid && agent.command === command);
+    if (known) return Object.assign(known, { pid });
+    if (event === "end" || this.agents.size >= MAX_AGENTS || !this.parts.isKnown(name)) return undefined;
+    this.checkLivenessSoon();
+    return this.add({ name, state: event === "wait" ? "working" : "idle", command, pid, isCommand: false });
+  }
+
+  private add(agent: Agent): Agent {
+    const command = this.commands.get(agent.command);
+    // An agent that another agent starts has the same command.
+    const other = [...this.agents].find((one) => one.command !== agent.command);
+    if (other && command && !command.wasWarned) {
+      command.wasWarned = true;
+      command.notice(
+        `${other.name} is already running in this sandbox, so the two agents share the same files. For a private copy, run \`vibebox fork NAME --agent ${agent.name}\``,
+      );
+    }
+    this.agents.add(agent);
+    return agent;
+  }
+
+  private wait(agent: Agent): void {
+    agent.state = "waiting";
+    if (!this.isAttached(agent)) this.parts.onUnattendedWait(agent.name);
+  }
+
+  private isAttached({ command }: Agent): boolean {
+    return command ? (this.commands.get(command)?.isAttached() ?? false) : this.parts.hasClients();
+  }
+
+  /** An agent that was started from a shell may be killed without a report. */
+  private checkLivenessSoon(): void {
+    this.livenessTimer ??= setTimeout(async () => {
+      for (const agent of [...this.agents])
+        if (!agent.isCommand && !(await this.parts.isAlive(agent.pid ?? 0))) this.agents.delete(agent);
+      this.livenessTimer = undefined;
+      if ([...this.agents].some(({ isCommand }) => !isCommand)) this.checkLivenessSoon();
+    }, LIVENESS_CHECK_MS).unref();
+  }
+}

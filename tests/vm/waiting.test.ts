@@ -1,0 +1,85 @@
+// The states of agents, with shell scripts in their place. tests/vm/agents.test.ts has the real agents' hooks.
+import { describe, expect, it } from "vitest";
+import { recordNotifications } from "../support/notifications.ts";
+import { eventually, Home } from "../support/project.ts";
+import { Terminal } from "../support/terminal.ts";
+
+const home = new Home().write({ ".config/vibebox/config.toml": '[agents.plain]\ncommand = "./plain.sh"\n' });
+const notifications = recordNotifications(home);
+const project = home.project("app", "box.ram_mb = 512", 'network.mode = "allowlist"').write({
+  // An agent with no hooks: it works on each line until the file "done" exists.
+  "plain.sh":
+    "#!/bin/sh\necho ready; while read -r _; do until rm done 2>/dev/null; do echo busy; sleep 0.3; done; done\n",
+  // An agent with hooks: each line is a prompt.
+  "hooked.py": `import json, subprocess, sys
+def hook(event, **fields): subprocess.run("/run/vibebox/agent-hook.sh claude " + event, shell=True, input=json.dumps(fields).encode())
+hook("start"); print("ready")
+for line in sys.stdin:
+    hook("prompt", prompt=line + "x" * 100000); subprocess.run(line, shell=True); hook("wait"); print("finished")
+`,
+});
+project.shell("chmod +x plain.sh");
+
+const hasAgents = (agents) => eventually(async () => expect((await project.session()).agents).toMatchObject(agents));
+
+describe("an agent with hooks", () => {
+  let terminal: Terminal;
+
+  it("is idle, working and waiting in turn, and does not notify while it is attached", async () => {
+    terminal = new Terminal(project, ["exec", "python3", "hooked.py"]);
+    await terminal.shows("ready");
+    await hasAgents([{ name: "claude", state: "idle", attached: true }]);
+    terminal.type("echo 1 >one; until rm go; do sleep 0.2; done 2>/dev/null\r");
+    await hasAgents([{ state: "working" }]);
+    await eventually(() => expect(project.has("one")).toBe(true));
+    project.write({ go: "" });
+    await terminal.shows("finished");
+    await hasAgents([{ state: "waiting" }]);
+    expect(notifications()).toEqual([]);
+  });
+
+  it("gets a checkpoint before each turn, which undoes that turn alone and which a bare diff skips", async () => {
+    await terminal.enter("touch bad", "finished");
+    await terminal.enter("touch three", "finished");
+    const [third, second] = await project.json("checkpoints");
+    expect(second.reason).toMatch(/^before turn of claude: touch bad x+…$/);
+    expect(await project.changes()).toEqual(["added bad", "added one", "added three"]);
+    await project.ok("undo", String(second.id), "--to", String(third.id), "-y");
+    expect(["one", "bad", "three"].map((name) => project.has(name))).toEqual([true, false, true]);
+  });
+
+  it("is joined by a second agent, which is told of forks and notifies once it waits with no terminal", async () => {
+    const second = new Terminal(project, ["agent", "plain"]);
+    await second.shows(/share the same files.*vibebox fork/);
+    await second.shows("ready");
+    await second.enter("work", "busy");
+    second.pty.kill("SIGHUP");
+    await hasAgents([{ name: "claude" }, { name: "plain", state: "working", attached: false }]);
+    project.write({ done: "" });
+    await eventually(() => expect(notifications()).toEqual(["vibebox: plain is waiting for you in app"]));
+    expect(await project.ok("list")).toContain("\n  claude waiting\n  plain waiting, detached\n");
+  });
+
+  it("leaves the list when it is killed", async () => {
+    await project.sh("pkill -9 -f ^python3.hooked");
+    await hasAgents([{ name: "plain" }]);
+  });
+});
+
+it("takes from a guest's reports no name that it does not know", async () => {
+  await project.sh(`/run/vibebox/agent-hook.sh stranger start </dev/null
+    head -c 400000 /dev/urandom >/dev/tcp/198.18.0.2/1 || true`);
+  await hasAgents([{ name: "plain" }]);
+});
+
+it("`list --watch` shows a refused host, and fits a narrow terminal", async () => {
+  const terminal = new Terminal(project, ["list", "--watch"]);
+  await terminal.shows("plain waiting, detached");
+  await project.run(["exec", "getent", "hosts", "a-long-name-that-is-refused.example.com"]);
+  await terminal.shows("refused a-long-name-that-is-refused.example.com");
+  terminal.pty.resize(24, 10);
+  await terminal.shows("  refused a….example.com");
+  terminal.type("\x03");
+  expect(await terminal.exit).toBe(0);
+  await eventually(() => expect(terminal.raw).toContain("\x1b[?1049l"));
+});

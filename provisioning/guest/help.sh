@@ -13,4 +13,5 @@ Servers that you start here appear on the host's localhost. On the host:
   vibebox network allow    let the sandbox reach a host that it refused
   vibebox cp FILE :        copy a file in; a path in the sandbox starts with a colon
   vibebox diff, undo       see and take back what changed in the project
+  vibebox fork NAME        a private copy of the project, for a second agent
 TEXT

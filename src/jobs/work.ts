@@ -132,8 +132,8 @@ export async function unappliedChanges(
     // A file that took the stage's change, and was then edited on the same lines, conflicts with that change too.
     const earlier = conflicts.length ? beforeApply(stage) : undefined;
     const entriesBefore = earlier === undefined ? host.entries : (await store.read(earlier)).entries;
-    const neverTaken = conflicts.filter((name) => isSame(entriesBefore.get(name), host.entries.get(name)));
-    const unapplied = new Set([...steps.map((step) => step.path), ...neverTaken]);
+    const unapplied = new Set([...steps.map((step) => step.path), ...conflicts]);
+    for (const name of conflicts) if (!isSame(entriesBefore.get(name), host.entries.get(name))) unapplied.delete(name);
     for (const { path: name, to } of changes) if (!unapplied.has(name)) applied.set(name, to);
   }
   return fromApplied(work.changes, work.now);

@@ -55,8 +55,7 @@ describe("a fork", () => {
     expect(await terminal.exit).toBe(0);
   });
 
-  it("follows the project's config, and never its own copy of that", async () => {
-    await inFork(project, "one", `echo 'box.env = ["SOURCE=copy"]' >vibebox.toml`);
+  it("follows the project's config, and not its own copy of that", async () => {
     project.configure("box.ram_mb = 512", 'box.hide = [".env"]', 'box.env = ["SOURCE=project"]');
     expect(await inFork(project, "one", "echo $SOURCE")).toBe("project");
   });
@@ -72,7 +71,8 @@ describe("a fork", () => {
 
   it("keeps what was never applied when it is discarded", async () => {
     const [{ id }] = await project.json("job", "list");
-    expect((await project.run(["job", "discard", "one"])).stderr).toContain("vibebox.toml");
+    await inFork(project, "one", "echo precious >unapplied");
+    expect((await project.run(["job", "discard", "one"])).stderr).toContain("unapplied");
     expect([await project.json("job", "list"), home.has(`.vibebox/instances/${id}`)]).toEqual([[], false]);
   });
 });

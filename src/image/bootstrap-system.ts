@@ -2,7 +2,6 @@
 // file system may be case-insensitive.
 import fs from "node:fs";
 import path from "node:path";
-import { Parser, type ReadEntry } from "tar";
 import type { Progress } from "../cache/cache.ts";
 import { guestArchitecture } from "../host/architecture.ts";
 import { extraCertificates, withPublicRoots } from "../host/certificates.ts";
@@ -10,7 +9,7 @@ import { GUEST_ADDRESS } from "../network/names.ts";
 import { VibeboxError } from "../support/errors.ts";
 import { CPIO_END, cpioMember } from "../vm/initramfs.ts";
 import { MIRROR_HINT, readIndex, unxz, withDependencies } from "./debian-index.ts";
-import { openPackages } from "./debs.ts";
+import { entriesOf, openPackages } from "./debs.ts";
 import { recipeFile } from "./mmdebstrap.ts";
 import { nativeSources } from "./native.ts";
 
@@ -19,17 +18,6 @@ const UNNEEDED =
   /^usr\/share\/(doc|man|info|locale|lintian)\/|^usr\/libexec\/gcc\/.*\/lto1$|lto-dump|\/lib(a|hwa|t|l|ub)san\./;
 const MODULES = /\/(virtio_blk|inet_diag|tcp_diag)\.ko\.xz$/;
 const [FILE, FOLDER, LINK] = [0o100000, 0o040000, 0o120000];
-
-function entriesOf(tarFile: Buffer): { name: string; entry: ReadEntry; content: Buffer[] }[] {
-  const found: ReturnType<typeof entriesOf> = [];
-  const onReadEntry = (entry: ReadEntry): void => {
-    const content: Buffer[] = [];
-    found.push({ name: path.posix.resolve("/", entry.path).slice(1), entry, content });
-    entry.on("data", (chunk: Buffer) => content.push(chunk));
-  };
-  new Parser({ onReadEntry, strict: true }).end(tarFile);
-  return found;
-}
 
 /** Fills `folder` with `kernel` and `initramfs`. */
 export async function makeBootstrapSystem(folder: string, progress: Progress): Promise<void> {

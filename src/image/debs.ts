@@ -1,5 +1,7 @@
 // Downloads Debian packages and extracts them, without dpkg. None of their scripts runs.
+import path from "node:path";
 import { gunzipSync } from "node:zlib";
+import { Parser, type ReadEntry } from "tar";
 import { getBytes } from "../cache/download.ts";
 import { VibeboxError } from "../support/errors.ts";
 import { type Package, unxz, verifyChecksum } from "./debian-index.ts";
@@ -43,4 +45,16 @@ export async function* openPackages(
     downloads[at] = undefined;
     yield contentsOf(deb, name);
   }
+}
+
+/** Each member of a package's tar file, named without the leading "./". */
+export function entriesOf(tarFile: Buffer): { name: string; entry: ReadEntry; content: Buffer[] }[] {
+  const found: ReturnType<typeof entriesOf> = [];
+  const onReadEntry = (entry: ReadEntry): void => {
+    const content: Buffer[] = [];
+    found.push({ name: path.posix.resolve("/", entry.path).slice(1), entry, content });
+    entry.on("data", (chunk: Buffer) => content.push(chunk));
+  };
+  new Parser({ onReadEntry, strict: true }).end(tarFile);
+  return found;
 }

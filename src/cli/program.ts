@@ -1,7 +1,9 @@
 // Builds the command-line parser and its help, and runs the chosen command.
+
 import { Command, CommanderError } from "commander";
 import { AGENT_NAMES } from "../operations/agent-names.ts";
 import { folderOf } from "../operations/project-names.ts";
+import { packageVersion } from "../support/files.ts";
 import { printable } from "../support/text.ts";
 import type { Context } from "./context.ts";
 import { currentProject, enter } from "./enter.ts";
@@ -94,7 +96,7 @@ export async function runProgram(args: string[], failure: Context["failure"]): P
   };
   const program = new Command("vibebox")
     .description("A Linux micro-VM for coding agents. With no command, opens a shell in this project's sandbox.")
-    .version(require("../../package.json").version)
+    .version(packageVersion())
     .addHelpText("after", EXAMPLES)
     .enablePositionalOptions()
     .exitOverride()

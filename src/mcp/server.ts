@@ -1,14 +1,16 @@
 // Creates the server for one MCP connection. It offers the chosen tools, plus the plan and the job logs as resources.
+
 import { McpServer, ResourceTemplate } from "@modelcontextprotocol/sdk/server/mcp.js";
 import { CallToolRequestSchema } from "@modelcontextprotocol/sdk/types.js";
 import { explain } from "../operations/explain.ts";
+import { packageVersion } from "../support/files.ts";
 import { callTool, inputSchemaOf } from "./call.ts";
 import type { ToolContext } from "./context.ts";
 import type { Tool } from "./tools.ts";
 
 export function createServer(context: ToolContext, tools: [string, Tool][]): McpServer {
   const server = new McpServer(
-    { name: "vibebox", version: require("../../package.json").version },
+    { name: "vibebox", version: packageVersion() },
     {
       capabilities: { logging: {} },
       instructions: "These tools work in a Linux VM that sees one project and nothing else of the host.",

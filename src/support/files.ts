@@ -6,6 +6,8 @@ import { unlessMissing } from "./errors.ts";
 
 export const PACKAGE_ROOT = path.resolve(__dirname, "../..");
 
+export const packageVersion = (): string => require("../../package.json").version;
+
 /** The longest relative path that `removeTree` descends into. With two more names, a path still fits macOS's 1,024 bytes. */
 const MAX_REMOVE_BYTES = 300;
 

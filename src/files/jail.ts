@@ -3,7 +3,7 @@
 import { type ChildProcess, spawn } from "node:child_process";
 import fs from "node:fs";
 import path from "node:path";
-import { spawnInBubblewrap } from "../host/jail.ts";
+import { procOptions, spawnInBubblewrap } from "../host/jail.ts";
 import { findProgram } from "../host/packages.ts";
 import { PACKAGE_ROOT, realPath } from "../support/files.ts";
 import { isWithin, upward } from "../support/paths.ts";
@@ -53,7 +53,7 @@ function bubblewrapOptions({ roots, denied }: JailPlan): string[] {
   return [
     // Guest root may ignore a file's mode, as on a disk. This capability covers only the files that the user owns.
     ...["--uid", "0", "--gid", "0", "--cap-add", "CAP_DAC_OVERRIDE"],
-    ...["--proc", "/proc", "--dev-bind", "/dev/null", "/dev/null", "--setenv", "PATH", "/bin"],
+    ...[...procOptions(), "--dev-bind", "/dev/null", "/dev/null", "--setenv", "PATH", "/bin"],
     ...[...SYSTEM_LIBRARIES, ...new Set(ownLibraries)].flatMap((folder) => ["--ro-bind-try", folder, folder]),
     ...["--ro-bind", node, node, "--ro-bind", PROGRAM_FOLDER, JAILED_PROGRAM_FOLDER],
     ...(mkfifo ? ["--ro-bind", mkfifo, "/bin/mkfifo"] : []),

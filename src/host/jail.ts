@@ -12,6 +12,13 @@ export const OWN_BUBBLEWRAP = "/usr/local/libexec/vibebox/bwrap";
 
 export const bubblewrap = (): string => (fs.existsSync(OWN_BUBBLEWRAP) ? OWN_BUBBLEWRAP : "bwrap");
 
+/**
+ * A container's /proc has parts masked, and the kernel then refuses to mount a new one. So a pod's jails get the pod's own.
+ * It lists the pod's processes, whose memory, files and variables are closed to a jail's user namespace.
+ */
+export const procOptions = (): string[] =>
+  process.env.VIBEBOX_IN_POD ? ["--ro-bind", "/proc", "/proc"] : ["--proc", "/proc"];
+
 export interface Jail {
   runtime: string;
   /** More bubblewrap options: the files that this program needs. */

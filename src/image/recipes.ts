@@ -95,7 +95,7 @@ async function compileGuestd(output: string, progress: Progress): Promise<void> 
 let compiledInVm: Buffer | undefined;
 
 /** The entry contains `init`: the guest's first process, which also runs guestd. */
-const guestdRecipe = (driver: Driver): Recipe => ({
+export const guestdRecipe = (driver: Driver): Recipe => ({
   category: "images",
   name: "guestd",
   inputs: [guestArchitecture().debian, ...sourceTexts("guest")],

@@ -1,10 +1,13 @@
 // Builds, exports and imports the base image, and updates the shared tools.
+
 import path from "node:path";
 import { cached, collectGarbage, ensure, type Progress } from "../cache/cache.ts";
 import { sha256Of } from "../cache/download.ts";
 import { DEFAULT_TOOLS } from "../config/defaults.ts";
 import { hostDriver } from "../image/drivers.ts";
+import { writeOciArchive } from "../image/oci.ts";
 import { baseRecipe, ensureImages } from "../image/recipes.ts";
+import { runnerImage } from "../image/runner-image.ts";
 import { downloadResuming, exportImage, unpackImage } from "../image/transfer.ts";
 import { withLock } from "../store/lock.ts";
 import { cacheFolder } from "../store/paths.ts";
@@ -32,6 +35,17 @@ export function exportBase(file: string, progress: Progress): Promise<string> {
   const recipe = baseRecipe(hostDriver());
   return usingCache(progress, async () => {
     await exportImage(recipe, await ensure(recipe, progress), file, progress);
+    return sha256Of(file);
+  });
+}
+
+/** Writes the container image for jobs on a cluster, and returns the file's SHA-256. */
+export function exportRunner(file: string, progress: Progress): Promise<string> {
+  return usingCache(progress, async () => {
+    const { base = "", guestd } = await ensureImages(hostDriver(), { base: true }, progress);
+    const image = runnerImage({ base, guestd, npm: await ensure(toolRecipe("node"), progress) }, progress);
+    progress(`writing the image ${image.name}, for ${image.architecture}`);
+    await writeOciArchive(image, file);
     return sha256Of(file);
   });
 }

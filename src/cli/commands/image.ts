@@ -17,7 +17,11 @@ export function register(program: Command, _context: Context): void {
     .command("export")
     .description("write the image to a file, and print its SHA-256")
     .argument("<file>")
-    .action(async (file: string) => print(`${await (await images()).exportBase(file, say)}  ${file}`));
+    .option("--oci", "write the container image that runs jobs on a cluster, as an OCI archive")
+    .action(async (file: string, { oci }: { oci?: boolean }) => {
+      const { exportBase, exportRunner } = await images();
+      print(`${await (oci ? exportRunner : exportBase)(file, say)}  ${file}`);
+    });
   image
     .command("import")
     .description("use an exported image instead of building one; import only from a source that you trust")

@@ -4,7 +4,7 @@ import type { Socket } from "node:net";
 import os from "node:os";
 import path from "node:path";
 import { text } from "node:stream/consumers";
-import { spawnJailed } from "../../host/jail.ts";
+import { procOptions, spawnJailed } from "../../host/jail.ts";
 import { machineFolder } from "../../store/instance.ts";
 import { Tail } from "../../support/text.ts";
 import type { MachineSpec } from "../driver.ts";
@@ -51,7 +51,7 @@ function jailOptions({ spec, kvm, hasDisk, devices, sockets }: QemuSetup): strin
   return [
     ...(spec.ramMb > tmpfsLimitMb() ? ["--size", String(spec.ramMb * 2 ** 20)] : []),
     ...["--tmpfs", path.dirname(JAILED_MEMORY)],
-    ...["--info-fd", String(FD_INFO), "--proc", "/proc", ...(kvm ? ["--dev-bind", "/dev/kvm", "/dev/kvm"] : [])],
+    ...["--info-fd", String(FD_INFO), ...procOptions(), ...(kvm ? ["--dev-bind", "/dev/kvm", "/dev/kvm"] : [])],
     ...["--file", String(FD_KERNEL), JAILED_KERNEL, "--bind", devices, JAILED_DEVICES, ...(hasDisk ? disk : [])],
     ...["--ro-bind", spec.initramfs, "/machine/initramfs", "--ro-bind", sockets, "/sockets"],
   ];

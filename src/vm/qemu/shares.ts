@@ -1,7 +1,7 @@
 // virtiofsd, which serves the plain shares: the shared tools, and the bootstrap VM's output folder.
 import type { ChildProcess } from "node:child_process";
 import path from "node:path";
-import { spawnJailed } from "../../host/jail.ts";
+import { procOptions, spawnJailed } from "../../host/jail.ts";
 import { entryAt, makePrivateFolder, removeTree } from "../../support/files.ts";
 import { pause } from "../../support/time.ts";
 import type { PlainShare } from "../driver.ts";
@@ -33,7 +33,7 @@ export function serveShare(
   const child = spawnJailed({
     runtime,
     options: [
-      ...["--uid", "0", "--gid", "0", "--cap-add", "ALL", "--proc", "/proc"],
+      ...["--uid", "0", "--gid", "0", "--cap-add", "ALL", ...procOptions()],
       ...["--bind", makePrivateFolder(socketFolder), "/socket", writable ? "--bind" : "--ro-bind", source, "/view"],
     ],
     // A path in the tools folder never changes its contents, so the guest may cache everything.

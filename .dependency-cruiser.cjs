@@ -12,7 +12,7 @@ const LAYERS = [
   ["files"],
   ["image", "tools"],
   ["guest"],
-  ["network", "vm"],
+  ["kubernetes", "network", "vm"],
   ["project"],
   ["config"],
   ["cache", "tree"],

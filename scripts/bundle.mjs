@@ -12,6 +12,8 @@ const PROGRAMS = {
   "checkpoints/take": [],
   "files/main": ["picomatch", "brace-expansion", "balanced-match"],
   "jobs/runner": [],
+  "jobs/follower": [],
+  "jobs/pod": [],
   "tools/fetch": [],
   "supervisor/main": ["zod", "toml", "picomatch", "ipaddr.js", "dns-packet", "fastest-levenshtein", "brace-expansion"],
 };
@@ -46,6 +48,26 @@ const COMPILE = `const [, file, ...args] = process.argv;
   const name = [process.version, process.platform, process.arch].join("-");
   process.on("exit", () => fs.writeFileSync(file + "." + name, script.createCachedData()));
   if (args.length) script.runInThisContext()(require("node:module").createRequire(file), path.dirname(file));`;
+
+/**
+ * The official Kubernetes client is 50 MB as it is installed, and is only an ES module, which not every Node 20 can
+ * require. So the package gets just the parts that src/kubernetes/api.ts uses, as one file.
+ */
+export const bundleKubernetesClient = (root) =>
+  build({
+    stdin: {
+      contents:
+        'export { AuthorizationV1Api, BatchV1Api, CoreV1Api, Exec, KubeConfig } from "@kubernetes/client-node";',
+      resolveDir: root,
+    },
+    outfile: path.join(root, "dist/kubernetes/client-node.js"),
+    bundle: true,
+    platform: "node",
+    target: "node20",
+    minifyWhitespace: true,
+    lineLimit: 200,
+    logLevel: "error",
+  });
 
 export async function bundlePrograms(root) {
   const { dependencies } = JSON.parse(fs.readFileSync(path.join(root, "package.json"), "utf8"));

@@ -44,7 +44,7 @@ export function activityLines(session: Session, withRefusals = false): string[] 
       ...indented(sandboxLines(session, name ?? id, withRefusals)),
     ]),
     ...truncateList(
-      unfinished.map(({ id, name, status }) => `job ${name ?? id} ${status}`),
+      unfinished.map(({ id, name, status, on }) => `job ${name ?? id}${on ? ` on ${on}` : ""} ${status}`),
       MAX_LISTED_JOBS,
     ),
     ...(counts.length ? [`jobs: ${counts.join(", ")}`] : []),

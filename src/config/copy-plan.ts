@@ -1,5 +1,7 @@
 // The plans of jobs and forks, which work on a private copy of the project. No I/O.
+
 import path from "node:path";
+import { isSubscriptionToken } from "../policy/logins.ts";
 import { isWithin } from "../support/paths.ts";
 import type { Plan } from "./plan.ts";
 
@@ -35,3 +37,54 @@ export const forkPlan = (plan: Plan, { name, directory }: { name: string; direct
   ...copyPlan(plan, directory),
   env: { ...plan.env, set: { ...plan.env.set, VIBEBOX_FORK: name } },
 });
+
+/** A job's plan, for a pod: it has the project, and nothing else of the host's. `secrets` are those that were sent. */
+export function podPlan(
+  plan: Plan,
+  pod: { directory: string; ownFolders: string[]; secrets: Record<string, string> },
+): Plan {
+  const { directory, configPath } = plan.project;
+  return {
+    ...plan,
+    project: {
+      ...plan.project,
+      directory: pod.directory,
+      configPath: path.join(pod.directory, path.relative(directory, configPath)),
+    },
+    shares: plan.shares.flatMap((share) => (share.host === directory ? { ...share, host: pod.directory } : [])),
+    guarded: { hidden: pod.ownFolders, readOnly: [] },
+    secretCommands: pod.secrets,
+  };
+}
+
+/** A job's plan, less all that stays on the host when the job goes to a cluster. */
+export function withoutHost(plan: Plan): Plan {
+  const set = Object.entries(plan.env.set).filter(([name, value]) => !isSubscriptionToken(name, value));
+  return {
+    ...plan,
+    shares: plan.shares.filter(({ host }) => host === plan.project.directory),
+    guarded: { hidden: [], readOnly: [] },
+    git: { mode: "hidden", repositories: [] },
+    env: { passed: [], set: Object.fromEntries(set) },
+    network: { ...plan.network, hostPorts: [] },
+    ...{ mcpServers: [], leftBehind: { waiting: [], refused: [] }, secretCommands: {}, sources: [] },
+  };
+}
+
+/** What a local job would have had, and a job on a cluster lacks. Takes the job's plan. */
+export function staysOnHost(plan: Plan): string[] {
+  const { shares, project, git, network, mcpServers, env } = plan;
+  return [
+    "the sandbox's disk, with all that is installed there; box.packages and box.setup prepare the job instead",
+    ...shares.flatMap(({ host, role, agent }) => {
+      if (host === project.directory || role === "setup") return [];
+      return agent ? `${host}, with your login and settings for ${agent}` : host;
+    }),
+    ...(git.mode === "hidden" ? [] : ["the git repository, so git does not work in the job"]),
+    ...network.hostPorts.map((port) => `the host's port ${port}`),
+    ...mcpServers.map((name) => `the MCP server ${name}`),
+    ...Object.entries(env.set).flatMap(([name, value]) =>
+      isSubscriptionToken(name, value) ? `${name}, which is a subscription's login` : [],
+    ),
+  ];
+}

@@ -2,7 +2,7 @@
 import type { OwnAgent } from "../policy/agents.ts";
 import { type Layer, overlay } from "./layers.ts";
 import { type ConfigFile, checkLayer, parseLayer, sourcesOf } from "./parse.ts";
-import { configSchema, userOnlySchema } from "./schema.ts";
+import { type ClusterSettings, configSchema, userOnlySchema } from "./schema.ts";
 
 export interface UserConfig {
   /** What it sets of the keys that vibebox.toml has too. */
@@ -10,16 +10,17 @@ export interface UserConfig {
   /** For each secret whose value comes from a command on the host, that command. */
   secretCommands: Record<string, string>;
   agents: OwnAgent[];
+  clusters: Record<string, ClusterSettings>;
 }
 
 export function parseUserConfig(text: string, fileName: string): UserConfig {
   const { data, ...source } = parseLayer(text, fileName);
-  const { agents: agentTables, ...shared } = data;
+  const { agents: agentTables, clusters, ...shared } = data;
   const secrets = Object.entries(Object(data.secrets));
   const tables = secrets.filter(([, value]) => typeof value === "object" && !Array.isArray(value));
   const own = checkLayer(userOnlySchema, {
     ...source,
-    data: { agents: agentTables, secrets: Object.fromEntries(tables) },
+    data: { agents: agentTables, clusters, secrets: Object.fromEntries(tables) },
   });
   const agents = Object.entries(own.agents).map(([name, definition]) => ({ name, ...definition }));
   const withHosts = Object.entries(own.secrets).map(([name, { hosts }]) => [name, hosts]);
@@ -38,6 +39,7 @@ export function parseUserConfig(text: string, fileName: string): UserConfig {
       Object.entries(own.secrets).flatMap(([name, { command }]) => (command ? [[name, command]] : [])),
     ),
     agents,
+    clusters: own.clusters,
   };
 }
 

@@ -1,5 +1,6 @@
 // Deletes a job. Files with changes that the project does not have are kept for DISCARD_DAYS.
 // All of this works on a full disk: it only deletes and renames.
+
 import fs from "node:fs";
 import path from "node:path";
 import { collectNow } from "../checkpoints/cleanup.ts";
@@ -8,8 +9,7 @@ import { captureProject } from "../checkpoints/search.ts";
 import type { ProjectContext } from "../project/find.ts";
 import { jobBaseRef } from "../store/job-records.ts";
 import { withLock } from "../store/lock.ts";
-import { discardedFolder, instanceFolder } from "../store/paths.ts";
-import { whileStopped } from "../supervisor/stop.ts";
+import { discardedFolder } from "../store/paths.ts";
 import { changeMode } from "../support/confined.ts";
 import { errorCode, isDiskFull } from "../support/errors.ts";
 import { entryAt, makePrivateFolder, namesIn, removeTree } from "../support/files.ts";
@@ -19,8 +19,9 @@ import { truncateList } from "../support/text.ts";
 import { CaptureCache } from "../tree/capture-cache.ts";
 import { tryLstat, walk } from "../tree/scan.ts";
 import { applyingRef, mergeInto } from "./apply.ts";
+import { executorOf } from "./executors.ts";
 import type { JobFolder } from "./store.ts";
-import { appliedRef, excludedWork, openCopy, stagesRef, workOf } from "./work.ts";
+import { appliedRef, excludedWork, openCopy, stagesRef, uploadedRef, workOf } from "./work.ts";
 
 export const DISCARD_DAYS = 14;
 const MAX_LISTED_PATHS = 10;
@@ -101,18 +102,12 @@ async function keepUnapplied({ directory, notify }: ProjectContext, job: JobFold
   );
 }
 
-/** Deletes the job's VM, with its disk. */
-export async function deleteJobInstance(id: string, notify: Notify): Promise<void> {
-  if (entryAt(instanceFolder(id)))
-    await whileStopped(id, { powerOff: true, notify }, () => removeTree(instanceFolder(id)));
-}
-
-/** Deletes the job's folder and refs. Call with the job's lock held, after `deleteJobInstance`. */
+/** Deletes the job's folder and refs. Call with the job's lock held, after its executor's `remove`. */
 export async function deleteJobFiles(job: JobFolder, notify: Notify): Promise<void> {
   job.remove();
   await History.use(job.projectId, notify, async (history) => {
     new CaptureCache(history.store, job.id).clear();
-    for (const ref of [jobBaseRef(job.id), stagesRef(job), appliedRef(job), applyingRef(job)])
+    for (const ref of [jobBaseRef(job.id), stagesRef(job), appliedRef(job), uploadedRef(job), applyingRef(job)])
       history.store.refs.delete(ref);
     await collectNow(history);
   }).catch((error: unknown) => {
@@ -126,14 +121,14 @@ export const withJobLock = <T>(job: JobFolder, notify: Notify, work: () => Promi
 
 /** Cancels the job if it has not finished, and runs `work` with the job's lock held. */
 export function cancelAndLock<T>(job: JobFolder, notify: Notify, work: () => Promise<T>): Promise<T> {
-  if (!job.progress().result && job.readSpec()) job.setFlag("cancel");
+  if (!job.progress().result && job.readSpec()) for (const flag of ["cancel", "discard"] as const) job.setFlag(flag);
   return withJobLock(job, notify, work);
 }
 
 export function discardJob(project: ProjectContext, job: JobFolder): Promise<void> {
   return cancelAndLock(job, project.notify, async () => {
     for (const folder of expiredDiscards(job.projectId)) removeTree(folder);
-    await deleteJobInstance(job.id, project.notify);
+    await executorOf(job).remove(job, project.notify);
     await keepUnapplied(project, job);
     await deleteJobFiles(job, project.notify);
   });

@@ -1,4 +1,5 @@
 // Starts queued jobs when a slot is free. There is no daemon: each command and each finishing runner does this.
+
 import fs from "node:fs";
 import os from "node:os";
 import type { Plan } from "../config/plan.ts";
@@ -6,6 +7,7 @@ import { tryLock, withLock } from "../store/lock.ts";
 import { jobsFolder } from "../store/paths.ts";
 import { spawnProgram } from "../support/programs.ts";
 import type { Notify } from "../support/text.ts";
+import { executorOf } from "./executors.ts";
 import { repairRecord } from "./repair.ts";
 import { recordResult } from "./result.ts";
 import { JobFolder } from "./store.ts";
@@ -15,7 +17,17 @@ export function parallelJobs({ maxParallelJobs, resources }: Plan): number {
   return maxParallelJobs ?? Math.max(1, Math.floor(Math.min(os.availableParallelism() / resources.cpuCount, byMemory)));
 }
 
-/** Records a result for a job that has no runner and will never get one. Returns whether the job has a runner. */
+/** The runner inherits the job's lock, `fd`. If it cannot start, the next `schedule` finds the job without a runner. */
+function spawnRunner(job: JobFolder, fd: number): void {
+  spawnProgram(executorOf(job).runner, [job.projectId, job.id], {
+    detached: true,
+    stdio: ["ignore", "ignore", "ignore", fd],
+  })
+    .on("error", () => {})
+    .unref();
+}
+
+/** Deals with a job whose runner has died: it gets a new runner, or a result. Returns whether the job has a runner. */
 async function reapIfDead(job: JobFolder, notify: Notify): Promise<boolean> {
   // Taking a lock starts a process, which a long queue cannot afford for each job.
   if (!job.progress().started && !job.hasFlag("cancel")) return false;
@@ -25,6 +37,12 @@ async function reapIfDead(job: JobFolder, notify: Notify): Promise<boolean> {
     const { started, result } = job.progress();
     if (result) return false;
     const saved = job.savedResult();
+    if (started && !saved && executorOf(job).outlivesRunner) {
+      job.recordProblem(undefined);
+      job.setFlag("catch-up");
+      spawnRunner(job, fd);
+      return true;
+    }
     const isLogLost = job.events().last() === undefined;
     if (isLogLost) notify(`the event log of job ${job.id} was damaged; its work is intact, and it does not run again`);
     const error = isLogLost ? "its event log was damaged" : "its runner ended before the job did";
@@ -44,10 +62,7 @@ function launch(job: JobFolder): void {
     // Recorded first, and in two places, so that the job never starts twice, whatever fails next.
     job.add({ type: "started" });
     job.setFlag("started");
-    // If the runner cannot start, its lock is released, and the next `schedule` records the job as interrupted.
-    spawnProgram("jobs/runner", [job.projectId, job.id], { detached: true, stdio: ["ignore", "ignore", "ignore", fd] })
-      .on("error", () => {})
-      .unref();
+    spawnRunner(job, fd);
   } finally {
     fs.closeSync(fd);
   }
@@ -60,8 +75,16 @@ export async function schedule(projectId: string, start: boolean, notify: Notify
   await withLock(jobsFolder(projectId), "exclusive", onWait, async () => {
     for (const job of JobFolder.folders(projectId)) repairRecord(job, notify);
     const jobs = JobFolder.all(projectId).filter((job) => !job.hasFlag("fork"));
-    let freeSlots = jobs.at(-1)?.spec.maxParallel ?? 0;
-    for (const job of jobs) if (await reapIfDead(job, notify)) freeSlots--;
-    for (const job of start ? jobs : []) if (job.progress().status === "queued" && freeSlots-- > 0) launch(job);
+    // This host has its own slots, and so has each cluster.
+    const places = new Map<string | undefined, JobFolder[]>();
+    for (const job of jobs) {
+      const place = job.readSpec()?.cluster?.name;
+      places.set(place, [...(places.get(place) ?? []), job]);
+    }
+    for (const queue of places.values()) {
+      let freeSlots = queue.at(-1)?.readSpec()?.maxParallel ?? 0;
+      for (const job of queue) if (await reapIfDead(job, notify)) freeSlots--;
+      for (const job of start ? queue : []) if (job.progress().status === "queued" && freeSlots-- > 0) launch(job);
+    }
   });
 }

@@ -1,6 +1,8 @@
 // Rebuilds a job's damaged record (job.json, which contains its spec), so that its work can still be seen and applied.
+
 import path from "node:path";
 import { storeFolder } from "../checkpoints/index-file.ts";
+import { readClusterJob } from "../store/cluster-jobs.ts";
 import { jobBaseRef } from "../store/job-records.ts";
 import type { JobEvent } from "../support/api.ts";
 import { resolved } from "../support/files.ts";
@@ -33,6 +35,7 @@ export function repairRecord(job: JobFolder, notify: Notify): void {
     created,
     base,
     directory,
+    cluster: readClusterJob(job.id)?.cluster,
     maxParallel: 1,
     isRebuilt: true,
   });

@@ -34,8 +34,12 @@ type Branched = z.infer<typeof BRANCHED>;
 /** There may be many of these, and none decides the job's status, so they are not flushed to the disk. */
 const UNFLUSHED: JobEvent["type"][] = ["output", "message", "tool"];
 
-/** An empty file in the job's folder. Anyone may set "cancel" or "pause", and the runner obeys. */
-export type Flag = "cancel" | "pause" | "started" | "fork";
+/**
+ * An empty file in the job's folder. Anyone may set "cancel" or "pause", and the runner obeys. "discard" tells it not to
+ * wait for a cluster that it cannot reach. It clears "catch-up" once the log is up to date, and "refresh" once the copy is.
+ * "sent" says that a pod may have the project.
+ */
+export type Flag = "cancel" | "pause" | "discard" | "catch-up" | "refresh" | "sent" | "started" | "fork";
 
 type WithoutTime<Event> = Event extends unknown ? Omit<Event, "time"> : never;
 
@@ -98,7 +102,7 @@ export class JobFolder {
     return new LineReader(this.file("events.jsonl"));
   }
 
-  add(event: NewEvent): void {
+  add(event: NewEvent & { time?: string }): void {
     const file = this.file("events.jsonl");
     const fd = fs.openSync(file, "a+", 0o600);
     try {
@@ -182,8 +186,18 @@ export class JobFolder {
     writeRecord(this.file("conversation.json"), { id }, { flush: false });
   }
 
+  /** Why the job's cluster cannot be reached at the moment. */
+  problem(): string | undefined {
+    return readRecordIfIntact(this.file("problem.json"), z.object({ text: z.string() }))?.text;
+  }
+
+  recordProblem(text: string | undefined): void {
+    if (text === undefined) removeTree(this.file("problem.json"));
+    else if (text !== this.problem()) writeRecord(this.file("problem.json"), { text }, { flush: false });
+  }
+
   describe(): Job {
-    const { name, created, task, check } = this.spec;
+    const { name, created, task, check, cluster } = this.spec;
     const { status, result } = this.progress();
     return {
       id: this.id,
@@ -191,6 +205,7 @@ export class JobFolder {
       status,
       created,
       ...(task as Pick<Job, "command" | "agent" | "prompt" | "fork">),
+      ...(cluster && { on: cluster.name }),
       check,
       result,
     };

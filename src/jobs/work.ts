@@ -99,6 +99,9 @@ export function addStages(store: ObjectStore, job: JobFolder, commits: string[])
     if (commit !== stagesOf(store, job).at(-1)) store.refs.set(`${stagesRef(job)}/${++number}`, commit);
 }
 
+/** For a job on a cluster: its copy as the pod got it. */
+export const uploadedRef = (job: JobFolder): string => `uploaded/${job.id}`;
+
 /** For a fork: under this, each stage's commit names the project as it was just before that stage was applied. */
 export const appliedRef = (job: JobFolder): string => `applied/${job.id}`;
 

@@ -2,6 +2,7 @@
 
 import { accessOf, DEFAULT_ACCESS, loosenings } from "../config/access.ts";
 import { recordApproval, unapproved } from "../project/approval.ts";
+import { clusterRequest } from "../project/clusters.ts";
 import { createConfigIfMissing } from "../project/config-file.ts";
 import { loadPlan } from "../project/facts.ts";
 import type { ProjectContext } from "../project/find.ts";
@@ -33,9 +34,11 @@ async function reload(id: string, listener?: Listener): Promise<boolean> {
 export async function accessRequest(project: ProjectContext): Promise<AccessRequest> {
   const plan = await loadPlan(project);
   const { waiting } = plan.leftBehind;
+  const forClusters = clusterRequest(findId(project.directory));
   const asks = [
     ...unapproved(findId(project.directory), plan),
     ...waiting.map(({ host, agent }) => `read ${host}, which your set-up of ${agent} refers to`),
+    ...forClusters.asks,
   ];
   return {
     asks,
@@ -48,6 +51,7 @@ export async function accessRequest(project: ProjectContext): Promise<AccessRequ
         plan,
         waiting.map(({ host }) => host),
       );
+      forClusters.approve();
       await reloadSandbox(id, listener);
     },
   };

@@ -5,10 +5,11 @@ import path from "node:path";
 import { copyConversations } from "../agents/folder.ts";
 import { isAddedOnDemand } from "../agents/launch.ts";
 import { History } from "../checkpoints/history.ts";
-import { jobPlan } from "../config/copy-plan.ts";
+import { jobPlan, staysOnHost } from "../config/copy-plan.ts";
 import type { Plan } from "../config/plan.ts";
 import { makeMountPoints } from "../jobs/copy.ts";
-import { deleteJobFiles, deleteJobInstance, withJobLock } from "../jobs/discard.ts";
+import { deleteJobFiles, withJobLock } from "../jobs/discard.ts";
+import { executorOf } from "../jobs/executors.ts";
 import { parallelJobs, schedule } from "../jobs/queue.ts";
 import { JobFolder } from "../jobs/store.ts";
 import { addStages, excludedWork, openCopy, stagesOf, workOf } from "../jobs/work.ts";
@@ -28,11 +29,15 @@ import { capture } from "../tree/capture.ts";
 import { copyTree } from "../tree/copy.ts";
 import { ProtectedPathFinder } from "../workspace/protected-paths.ts";
 import { ensureSession } from "./checkpoints.ts";
+import { prepareCluster } from "./clusters.ts";
 import { copyMachineOf, hasMachine } from "./machines.ts";
 
 const MAX_NAMED = 10;
 
-type Request = Omit<JobSpec, "created" | "base" | "directory" | "maxParallel">;
+type Request = Omit<JobSpec, "created" | "base" | "directory" | "maxParallel" | "cluster"> & {
+  /** The name of a cluster. */
+  on?: string;
+};
 
 type Origin = Pick<JobSpec, "base" | "head" | "unseen">;
 
@@ -89,12 +94,20 @@ export function requireValidName(name: string, kind: "job" | "fork"): void {
 }
 
 /** A retry continues from the `earlier` job's files and disk. */
-export async function createJob(project: ProjectContext, request: Request, earlier?: JobFolder): Promise<JobFolder> {
+export async function createJob(
+  project: ProjectContext,
+  { on, ...request }: Request,
+  earlier?: JobFolder,
+): Promise<JobFolder> {
   const { notify } = project;
   const projectId = ensureSession(project);
   const plan = await loadPlan(project);
   requireApproval(projectId, plan);
   recordApproval(projectId, plan);
+  const place =
+    on === undefined
+      ? { cluster: undefined, maxParallel: parallelJobs(plan) }
+      : await prepareCluster(project, projectId, on, plan);
   const { task } = request;
   const tools = "agent" in task && isAddedOnDemand(task.agent, plan) ? [...plan.tools, task.agent] : plan.tools;
   const job = new JobFolder(projectId, randomBytes(8).toString("hex"));
@@ -105,15 +118,17 @@ export async function createJob(project: ProjectContext, request: Request, earli
       const origin = earlier
         ? await copyEarlierJob(project, plan, [job, earlier], directory)
         : await copyProject(project, plan, job, directory);
-      if (!("fork" in task)) storePlan(job.id, jobPlan({ ...plan, tools }, directory, process.env));
+      const ofJob = jobPlan({ ...plan, tools }, directory, process.env);
+      if (!("fork" in task)) storePlan(job.id, ofJob);
+      if (place.cluster) notify("these stay on this host:", staysOnHost(ofJob));
       if (earlier && "agent" in task)
         await copyConversations(earlier.id, job.id, agentNamed(task.agent, plan.ownAgents));
       const source = [earlier?.id, projectId].find((id) => id && hasMachine(id));
-      if (source) await copyMachineOf(source, machineFolder(job.id), notify);
+      if (source && !place.cluster) await copyMachineOf(source, machineFolder(job.id), notify);
       const created = new Date().toISOString();
-      job.create({ ...request, ...origin, created, directory, maxParallel: parallelJobs(plan), notify: plan.notify });
+      job.create({ ...request, ...origin, created, directory, ...place, notify: plan.notify });
     } catch (error) {
-      await deleteJobInstance(job.id, notify);
+      await executorOf(job).remove(job, notify);
       await deleteJobFiles(job, notify);
       throw error;
     }

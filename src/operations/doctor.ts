@@ -1,4 +1,5 @@
 // The checks behind `vibebox doctor`.
+
 import fs from "node:fs";
 import path from "node:path";
 import { builtAt, cached, type Recipe } from "../cache/cache.ts";
@@ -14,6 +15,7 @@ import { upward } from "../support/paths.ts";
 import { run } from "../support/processes.ts";
 import { formatBytes } from "../support/text.ts";
 import { hostAcceleration } from "../vm/qemu/acceleration.ts";
+import { clusterChecks } from "./clusters.ts";
 
 const STALE_DAYS = 30;
 const ENOUGH_BYTES = 4e9;
@@ -124,5 +126,6 @@ export async function diagnose(): Promise<Check[]> {
     checkSocketFolder(),
     checkFreeSpace(stateFolder()),
     checkFreeSpace(cacheFolder()),
+    ...(await clusterChecks()),
   ];
 }

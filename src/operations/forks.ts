@@ -1,6 +1,8 @@
 // Forks: private copies of a project that a person works in. A fork is a job that has no task and never ends.
+
 import fs from "node:fs";
 import path from "node:path";
+import { executorOf } from "../jobs/executors.ts";
 import { recordGitStart } from "../jobs/git-start.ts";
 import { JobFolder } from "../jobs/store.ts";
 import { openCopy } from "../jobs/work.ts";
@@ -53,9 +55,8 @@ export async function attachToJob(
   listener?: Listener,
   wantsTerminal = false,
 ): Promise<Attached> {
-  const directory = openCopy(job);
-  if (!job.hasFlag("fork")) return attachTo(job.id, { directory, configPath: "" }, listener);
-  const fork = { projectId: job.projectId, name: job.spec.name ?? job.id, directory };
+  if (!job.hasFlag("fork")) return executorOf(job).attach(job, listener);
+  const fork = { projectId: job.projectId, name: job.spec.name ?? job.id, directory: openCopy(job) };
   const attached = await attachTo(job.id, { ...project, wantsTerminal, fork }, listener);
   await recordGitStart(job, attached.client);
   return attached;

@@ -1,5 +1,7 @@
 // The operations on a project's jobs. A job is unattended work in a private copy of the project.
+import { waitForFollowers } from "../jobs/cluster/executor.ts";
 import { discardJob, expiredDiscards } from "../jobs/discard.ts";
+import { executorOf } from "../jobs/executors.ts";
 import { schedule } from "../jobs/queue.ts";
 import { JobFolder } from "../jobs/store.ts";
 import { AGENT_NAMES } from "../policy/agents.ts";
@@ -60,6 +62,8 @@ function requireFinished(job: JobFolder): JobFolder {
 
 export class ProjectJobs implements Jobs {
   private readonly project: ProjectContext;
+  private readonly reported = new Set<string>();
+  private hasWokenFollowers = false;
 
   constructor(project: ProjectContext) {
     this.project = project;
@@ -85,7 +89,9 @@ export class ProjectJobs implements Jobs {
     )
       throw new VibeboxError("conflict", `${name} is the name of a fork`, "Choose another name.");
     const { folder } = this.project;
-    return (await createJob(this.project, { name, task, folder, check, retries, timeoutMs })).describe();
+    return this.launched(
+      await createJob(this.project, { name, task, folder, check, retries, timeoutMs, on: options.on }),
+    );
   }
 
   async list(): Promise<Job[]> {
@@ -133,13 +139,19 @@ export class ProjectJobs implements Jobs {
     const job = await this.find(reference);
     if (job.hasFlag("fork")) return void (await stopSession(job.id));
     if (job.progress().result) return;
-    job.setFlag("cancel");
-    await this.wait(job.id);
+    await this.cancelEach([job]);
+  }
+
+  /** Returns how many jobs were still unfinished. */
+  async cancelAll(): Promise<number> {
+    const jobs = (await this.all(false)).filter((job) => !job.hasFlag("fork") && !job.progress().result);
+    await this.cancelEach(jobs);
+    return jobs.length;
   }
 
   async retry(reference: string, instruction?: string): Promise<Job> {
     const earlier = requireFinished(refuseFork(await this.find(reference), "be retried"));
-    const { task, ...spec } = earlier.spec;
+    const { task, cluster, ...spec } = earlier.spec;
     if (spec.isRebuilt)
       throw new VibeboxError(
         "record_corrupt",
@@ -159,11 +171,17 @@ export class ProjectJobs implements Jobs {
     const resume = conversation
       ? { conversation, prompt: instruction || "Continue the task from where you stopped." }
       : spec.resume && { ...spec.resume, prompt: [spec.resume.prompt, instruction].filter(Boolean).join("\n\n") };
-    return (await createJob(this.project, { ...spec, task: further || task, resume }, earlier)).describe();
+    if (cluster && "agent" in task)
+      this.project.notify("the agent's conversation ended with its pod, so the retry starts a new one");
+    return this.launched(
+      await createJob(this.project, { ...spec, task: further || task, resume, on: cluster?.name }, earlier),
+    );
   }
 
   async diff(reference: string, { statOnly = false } = {}): Promise<Pick<Diff, "files" | "patch">> {
-    return diffJob(this.project, await this.find(reference), statOnly);
+    const job = await this.find(reference);
+    await executorOf(job).refreshCopy(job, this.project.notify);
+    return diffJob(this.project, job, statOnly);
   }
 
   async apply(reference: string, options: ApplyOptions = {}, onWrite = (): void => {}): Promise<ApplyResult> {
@@ -190,6 +208,51 @@ export class ProjectJobs implements Jobs {
     return attachToJob(this.project, job, listener);
   }
 
+  /** The newest first, so that no queued job starts in the slot of one that is cancelled. */
+  private async cancelEach(jobs: JobFolder[]): Promise<void> {
+    for (const job of jobs.toReversed()) job.setFlag("cancel");
+    for (let round = 0, left = jobs; left.length; round++) {
+      if (round % POLLS_PER_SCHEDULE === 0) await this.all(true);
+      left = left.filter((job) => job.readSpec() && !job.progress().result);
+      const stuck = left.find((job) => job.problem());
+      if (stuck)
+        throw new VibeboxError(
+          "cluster_failed",
+          `job ${stuck.id} is still running, and is cancelled once its cluster can be reached`,
+          undefined,
+          [stuck.problem() ?? ""],
+        );
+      if (left.length) await pause(POLL_MS);
+    }
+  }
+
+  /** A job on a cluster needs this host until its pod has the project, so this waits for that, and shows the progress. */
+  private async launched(job: JobFolder): Promise<Job> {
+    const { notify } = this.project;
+    const reader = job.events();
+    for (let round = 1; job.spec.cluster; round++) {
+      const { status, result } = job.progress();
+      const isDone = status === "queued" || result !== null || job.hasFlag("sent") || job.problem();
+      for (const event of reader.next<JobEvent>()) if (event.type === "notice") notify(event.text);
+      if (status === "queued") notify("the job is queued, and goes to the cluster from this host when a slot is free");
+      this.reportProblems([job]);
+      if (isDone) break;
+      await pause(POLL_MS);
+      if (round % POLLS_PER_SCHEDULE === 0) await this.all(false);
+    }
+    return job.describe();
+  }
+
+  /** Says each cause once. */
+  private reportProblems(jobs: JobFolder[]): void {
+    for (const job of jobs) {
+      const problem = job.problem();
+      if (!problem || this.reported.has(problem)) continue;
+      this.reported.add(problem);
+      this.project.notify(`job ${job.readSpec()?.name ?? job.id} cannot be followed at the moment: ${problem}`);
+    }
+  }
+
   private async all(start: boolean): Promise<JobFolder[]> {
     // Record the project's current location, so that `prune` keeps a project that has moved.
     const id = findId(this.project.directory) && ensureSession(this.project);
@@ -199,7 +262,13 @@ export class ProjectJobs implements Jobs {
       // Listing and discarding jobs must work on a full disk, since that is how a user frees space.
       if (start || !isDiskFull(error)) throw error;
     });
-    return JobFolder.all(id);
+    const jobs = JobFolder.all(id);
+    // A follower that has lost its cluster tries less and less often. A new command makes it try now.
+    if (!this.hasWokenFollowers) for (const job of jobs) if (job.problem()) job.setFlag("catch-up");
+    this.hasWokenFollowers = true;
+    await waitForFollowers(jobs, "catch-up", this.project.notify);
+    this.reportProblems(jobs);
+    return jobs;
   }
 
   /** Finds the newest job with this name, or else the only job whose id starts with `reference`. */

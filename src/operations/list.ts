@@ -45,7 +45,12 @@ async function activityOf(id: string, status: Status | undefined): Promise<Activ
   for (const job of jobs) {
     const spec = job.readSpec();
     if (!spec) continue;
-    const entry = { id: job.id, name: spec.name, status: job.progress().status };
+    const entry = {
+      id: job.id,
+      name: spec.name,
+      status: job.progress().status,
+      ...(spec.cluster && { on: spec.cluster.name }),
+    };
     if (entry.status !== "open") {
       listed.push(entry);
       continue;

@@ -1,11 +1,16 @@
 // Finds what vibebox keeps and no longer needs: the data of deleted projects, and leftovers of interrupted commands.
+
 import fs from "node:fs";
 import path from "node:path";
 import { collectNow } from "../checkpoints/cleanup.ts";
 import { History } from "../checkpoints/history.ts";
 import { machinesFolder, readIndex, storeFolder } from "../checkpoints/index-file.ts";
-import { DISCARD_DAYS, deleteJobFiles, deleteJobInstance, expiredDiscards } from "../jobs/discard.ts";
+import { deleteFromCluster } from "../jobs/cluster/executor.ts";
+import { DISCARD_DAYS, deleteJobFiles, expiredDiscards } from "../jobs/discard.ts";
+import { executorOf } from "../jobs/executors.ts";
 import { JobFolder } from "../jobs/store.ts";
+import { objectName } from "../kubernetes/manifest.ts";
+import { clusterJobIds, readClusterJob } from "../store/cluster-jobs.ts";
 import { isSessionId } from "../store/identity.ts";
 import { instanceIds, machineFolder } from "../store/instance.ts";
 import { jobIds } from "../store/job-records.ts";
@@ -96,7 +101,7 @@ async function abandonedJob(job: JobFolder, notify: Notify): Promise<Prunable[]>
   if (!(await unlessLocked(job.path, () => job.isAbandoned()))) return [];
   const remove = (): Promise<boolean> =>
     unlessLocked(job.path, async () => {
-      await deleteJobInstance(job.id, notify);
+      await executorOf(job).remove(job, notify);
       await deleteJobFiles(job, notify);
       return true;
     });
@@ -133,8 +138,22 @@ async function leftoversOfInstance(id: string): Promise<Prunable[]> {
   return [...found, ...(await leftover("unfinished saved memory", savedFolder(id), instance, () => !hasSaved(id)))];
 }
 
+/** The Jobs that could not be deleted when their jobs ended, or were discarded. */
+function leftoversInClusters(notify: Notify): Prunable[] {
+  return clusterJobIds().flatMap((id) => {
+    const record = readClusterJob(id);
+    const job = record && new JobFolder(record.projectId, id);
+    if (!record || (job?.readSpec() && !job.progress().result)) return [];
+    return {
+      title: `the Job ${objectName(id)} on the cluster ${record.cluster.name}`,
+      bytes: 0,
+      remove: () => deleteFromCluster(id, notify),
+    };
+  });
+}
+
 export async function findPrunable(notify: Notify): Promise<Prunable[]> {
-  const found: Prunable[] = [];
+  const found = leftoversInClusters(notify);
   const gone = new Set<string>();
   const withPointer = instanceIds().filter((id) => folderKeysOf(id).length);
   for (const id of new Set([...projectIds(), ...withPointer])) {

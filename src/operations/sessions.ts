@@ -1,11 +1,13 @@
 // Stopping and deleting sessions.
 
 import path from "node:path";
-import { cancelAndLock, deleteJobInstance } from "../jobs/discard.ts";
+import { cancelAndLock } from "../jobs/discard.ts";
+import { executorOf } from "../jobs/executors.ts";
 import { JobFolder } from "../jobs/store.ts";
 import { MARKER } from "../policy/paths.ts";
 import { allowedHostsFile } from "../project/allowed-hosts.ts";
 import { approvalFile } from "../project/approval.ts";
+import { clusterApprovalFile } from "../project/clusters.ts";
 import type { ProjectContext } from "../project/find.ts";
 import { instanceIds } from "../store/instance.ts";
 import { checkpointsFolder, discardedFolder, instanceFolder, jobsFolder } from "../store/paths.ts";
@@ -78,13 +80,14 @@ export async function forgetSession(id: string, notify: Notify, onlyIfIdle = fal
     return entryAt(instanceFolder(id)) ? ((await whileStopped(id, options, run)) ?? false) : run();
   };
   if (!(await whileInstanceStopped(() => {}))) return false;
-  for (const job of JobFolder.folders(id)) await cancelAndLock(job, notify, () => deleteJobInstance(job.id, notify));
+  for (const job of JobFolder.folders(id)) await cancelAndLock(job, notify, () => executorOf(job).remove(job, notify));
   return whileInstanceStopped(() => {
     for (const folder of [
       jobsFolder(id),
       discardedFolder(id),
       checkpointsFolder(id),
       approvalFile(id),
+      clusterApprovalFile(id),
       allowedHostsFile(id),
     ])
       removeTree(folder);

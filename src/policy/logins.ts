@@ -1,4 +1,4 @@
-// Decides which of two copies of an agent's login should replace the other. No I/O.
+// Rules for the agents' logins: which of two copies should replace the other, and which tokens are a login. No I/O.
 import { parseJsonObject } from "../support/json.ts";
 import type { LoginFormat } from "./agents.ts";
 
@@ -49,3 +49,7 @@ export function winningLogin(format: LoginFormat, { host, guest, agreed }: Login
   if (gain > 0 && isBlanked) return "guest";
   return !isSame(guest, agreed) && gain >= 0 && newerBy > 0 ? "guest" : "host";
 }
+
+/** Unlike an API key, a subscription's token must never leave the host. */
+export const isSubscriptionToken = (name: string, value: string): boolean =>
+  /^(CLAUDE_CODE_OAUTH_(REFRESH_)?TOKEN|CODEX_ACCESS_TOKEN)$/.test(name) || /sk-ant-o[ar]t/.test(value);

@@ -48,7 +48,9 @@ export function isAsGenerated(text: string): boolean {
 }
 
 /** Undefined if the user has no config of their own, or the project ignores it. */
-function readUserConfigText({ ignoresUserConfig }: ProjectContext): string | undefined {
+export function readUserConfigText({
+  ignoresUserConfig,
+}: Pick<ProjectContext, "ignoresUserConfig">): string | undefined {
   const name = userConfigFile();
   if (ignoresUserConfig || !entryAt(name)) return undefined;
   return readText(resolved(name), (cause, hint) => new VibeboxError("config_invalid", `${name} ${cause}`, hint));

@@ -51,7 +51,16 @@ const PARAMETERS = {
   stop: { options: options({ powerOff: flag }) },
   run: {
     options: z.object(
-      allOptional({ command, agent: text, prompt: text, name: text, check: text, retries: amount, timeoutMs: amount }),
+      allOptional({
+        command,
+        agent: text,
+        prompt: text,
+        name: text,
+        check: text,
+        retries: amount,
+        timeoutMs: amount,
+        on: text,
+      }),
     ),
   },
   job: { job: text },

@@ -4,6 +4,7 @@
 import path from "node:path";
 import * as z from "zod/mini";
 import { entryAt, namesIn } from "../support/files.ts";
+import { CLUSTER } from "./cluster-jobs.ts";
 import { isSessionId } from "./identity.ts";
 import { jobsFolder } from "./paths.ts";
 import { backupOf, readRecordIfIntact } from "./records.ts";
@@ -45,6 +46,8 @@ const SPEC = z.object({
   resume: z.optional(z.object({ conversation: z.string(), prompt: z.string() })),
   /** The private copy. */
   directory: z.string(),
+  /** Where it runs, if not on this host. */
+  cluster: z.optional(CLUSTER),
   maxParallel: z.number(),
   /** `supervisor.notify`. */
   notify: z.optional(z.boolean()),

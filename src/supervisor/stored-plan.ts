@@ -11,15 +11,21 @@ import { tryLstat } from "../tree/scan.ts";
 
 const planFile = (id: string): string => path.join(instanceFolder(id), "plan.json");
 
-/** Undefined for a project's own sandbox. */
-export function storedPlan(id: string): Plan | undefined {
+/** Undefined for a project's own sandbox, and for a fork. */
+export function readStoredPlan(id: string): Plan | undefined {
   const plan = readRecord(
     planFile(id),
     z.object({ plan: STORED_PLAN }),
     "`vibebox job retry` continues from the job's work so far.",
   )?.plan;
+  return plan && upgradePlan(plan);
+}
+
+/** The same, for a boot on this host. */
+export function storedPlan(id: string): Plan | undefined {
+  const plan = readStoredPlan(id);
   const moved = plan?.git.repositories.find(({ commonFolder }) => !tryLstat(commonFolder));
-  if (!moved) return plan && upgradePlan(plan);
+  if (!moved) return plan;
   throw new VibeboxError(
     "not_found",
     `the repository is no longer at ${moved.top}; \`vibebox job retry\` continues the job at the project's new location`,

@@ -132,6 +132,8 @@ export interface JobOptions {
   check?: string;
   retries?: number;
   timeoutMs?: number;
+  /** Runs the job on this cluster, which is a `clusters.NAME` in the user's own config. */
+  on?: string;
 }
 
 /** Only a fork is "open", and it stays so until it is discarded. */
@@ -167,6 +169,8 @@ export interface Job {
   prompt?: string;
   /** Set for a fork, which is a job that a person drives. */
   fork?: true;
+  /** The cluster that the job runs on. */
+  on?: string;
   check: string | null;
   result: JobResult | null;
 }
@@ -251,7 +255,7 @@ export interface RefusedHost {
 /** Something in a project's sandbox, or in the named fork of it. */
 export type InSandbox<T> = T & { fork?: string };
 
-export interface SessionJob extends Pick<Job, "id" | "name" | "status" | "fork"> {
+export interface SessionJob extends Pick<Job, "id" | "name" | "status" | "fork" | "on"> {
   /** For a fork: its own sandbox's state and clients. */
   state?: Session["state"];
   clients?: number;

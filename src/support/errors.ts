@@ -6,6 +6,7 @@ export type ErrorCode =
   | "approval_required"
   | "boot_failed"
   | "busy"
+  | "cluster_failed"
   | "config_invalid"
   | "confirmation_required"
   | "conflict"

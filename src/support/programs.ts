@@ -3,7 +3,7 @@ import { type ChildProcess, type SpawnOptions, spawn } from "node:child_process"
 import path from "node:path";
 import { PACKAGE_ROOT } from "./files.ts";
 
-type Program = "supervisor/main" | "checkpoints/take" | "jobs/runner" | "tools/fetch";
+export type Program = "supervisor/main" | "checkpoints/take" | "jobs/runner" | "jobs/follower" | "tools/fetch";
 
 /** The program's working directory is outside any project. */
 export function spawnProgram(name: Program, args: string[], options: SpawnOptions = {}): ChildProcess {

@@ -4,6 +4,8 @@ import { AGENT_NAMES } from "../../operations/agent-names.ts";
 import type { ProjectJobs } from "../../operations/jobs.ts";
 import { projectAt } from "../../sdk/project.ts";
 import type { ApplyOptions, Job, Jobs } from "../../support/api.ts";
+import { VibeboxError } from "../../support/errors.ts";
+import { plural } from "../../support/text.ts";
 import { type DiffFlags, fileLines, printDiff } from "../changes.ts";
 import type { Context } from "../context.ts";
 import { runAttached, withApprovalPrompt } from "../enter.ts";
@@ -19,8 +21,8 @@ function duration(text: string): number {
   return Number(amount) * (UNITS[unit] ?? 0);
 }
 
-const row = ({ id, name, status, created, result, command, agent, prompt, fork }: Job): string[] => [
-  ...[id, name ?? "-", status, ago(created), String(result?.filesChanged.length ?? "-")],
+const row = ({ id, name, status, created, result, command, agent, prompt, fork, on }: Job): string[] => [
+  ...[id, name ?? "-", on ? `${status} on ${on}` : status, ago(created), String(result?.filesChanged.length ?? "-")],
   (fork ? "(a fork)" : (command?.join(" ") ?? `${agent}: ${prompt}`)).slice(0, 60),
 ];
 
@@ -30,12 +32,19 @@ interface RunFlags {
   check?: string;
   retries?: number;
   timeout?: number;
+  on?: string;
 }
 
 export function register(program: Command, context: Context): void {
   const jobs = (): Jobs => projectAt(context.project()).jobs;
   const projectJobs = async (): Promise<ProjectJobs> =>
     new (await import("../../operations/jobs.ts")).ProjectJobs(context.project());
+  /** A cluster may refuse a job before the command has ended. */
+  const queue = async (create: () => Promise<Job>): Promise<void> => {
+    const { id, on, result } = await withApprovalPrompt(context.project(), create);
+    print(id);
+    if (on && result?.error) throw new VibeboxError("cluster_failed", `the job could not start: ${result.error}`);
+  };
   const group = program
     .command("job")
     .description("run unattended work in a separate VM, on a private copy of the project");
@@ -52,11 +61,10 @@ export function register(program: Command, context: Context): void {
     .option("--check <command>", "a shell command that must succeed after the work")
     .option("--retries <count>", "how many times to retry after a failed check, passing on the check's output", Number)
     .option("--timeout <time>", "end the job after this long: seconds, or 15m, 2h", duration)
+    .option("--on <cluster>", "run it on this Kubernetes cluster from your own config")
     .action(async (words: string[], { timeout, ...flags }: RunFlags) => {
       const task = flags.agent ? { prompt: words.join(" ") } : { command: words };
-      print(
-        (await withApprovalPrompt(context.project(), () => jobs().run({ ...flags, ...task, timeoutMs: timeout }))).id,
-      );
+      await queue(() => jobs().run({ ...flags, ...task, timeoutMs: timeout }));
     });
   group
     .command("list")
@@ -92,12 +100,19 @@ export function register(program: Command, context: Context): void {
   });
   jobCommand("pause", "pause a job").action((job: string) => jobs().pause(job));
   jobCommand("resume", "resume a paused job").action((job: string) => jobs().resume(job));
-  jobCommand("cancel", "stop a job, keeping its work; or suspend a fork").action((job: string) => jobs().cancel(job));
+  group
+    .command("cancel")
+    .description("stop a job, keeping its work; or suspend a fork")
+    .argument("[job]", "the job's name or id")
+    .option("--all", "cancel every job of this project that has not finished")
+    .action(async (job: string | undefined, { all }: { all?: boolean }) => {
+      if ((job === undefined) !== Boolean(all)) throw new VibeboxError("usage", "name one job to cancel, or add --all");
+      if (job === undefined) say(`cancelled ${plural(await (await projectJobs()).cancelAll(), "job")}`);
+      else await jobs().cancel(job);
+    });
   jobCommand("retry", "queue a new job that continues from a job's work, and print the new id")
     .argument("[instruction...]", "a further instruction for the agent")
-    .action(async (job: string, words: string[]) =>
-      print((await withApprovalPrompt(context.project(), () => jobs().retry(job, words.join(" ")))).id),
-    );
+    .action((job: string, words: string[]) => queue(() => jobs().retry(job, words.join(" "))));
   jobCommand("diff", "show the changes that a job made")
     .option("--stat", "list the files only")
     .option("--json", "print JSON")

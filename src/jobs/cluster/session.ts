@@ -1,0 +1,185 @@
+// One attempt to take a cluster's job to its result. It goes on from wherever an earlier attempt stopped, so it may be
+// repeated after any failure, and the job never runs twice.
+import type { Plan } from "../../config/plan.ts";
+import type { ClusterApi } from "../../kubernetes/api.ts";
+import { jobManifest, objectName, secretManifest } from "../../kubernetes/manifest.ts";
+import { blockingEvent, isScalingUp, podState } from "../../kubernetes/pod-state.ts";
+import { isSubscriptionToken } from "../../policy/logins.ts";
+import { type ClusterJob, readClusterJob, writeClusterJob } from "../../store/cluster-jobs.ts";
+import { secretValues } from "../../supervisor/secret-values.ts";
+import { readStoredPlan } from "../../supervisor/stored-plan.ts";
+import { VibeboxError } from "../../support/errors.ts";
+import { packageVersion } from "../../support/files.ts";
+import { truncateList } from "../../support/text.ts";
+import { pause } from "../../support/time.ts";
+import type { Outcome } from "../result.ts";
+import type { JobFolder } from "../store.ts";
+import { HELLO, malformed, POD_PROTOCOL, POLLED, PodClient, RESULT_KEPT_HOURS } from "./protocol.ts";
+import { download, upload } from "./transfer.ts";
+
+/** How long a pod may be refused or unscheduled, unless something is about to make room. */
+const BLOCKED_MS = 15_000;
+const POD_POLL = { firstMs: 200, longestMs: 3000 };
+/** A runner logs 20 million characters, each of up to 6 bytes in JSON. */
+const MAX_LOG_BYTES = 150e6;
+const MAX_NAMED = 10;
+
+export class ClusterSession {
+  private readonly job: JobFolder;
+  private readonly api: ClusterApi;
+  private record: ClusterJob;
+
+  constructor(job: JobFolder, api: ClusterApi, cluster: ClusterJob["cluster"]) {
+    this.job = job;
+    this.api = api;
+    this.record = readClusterJob(job.id) ?? { projectId: job.projectId, cluster };
+  }
+
+  async run(): Promise<Outcome> {
+    const { job } = this;
+    if (!this.record.jobUid) {
+      if (job.hasFlag("cancel")) return { status: "cancelled" };
+      // The record has been lost, and a second Job would run the work again.
+      if (job.hasFlag("sent")) return { status: "interrupted", error: "the record of its pod was lost" };
+      await this.submit();
+    }
+    const name = await this.waitForPod();
+    if (typeof name !== "string") return name;
+    const pod = await PodClient.connect(this.api, name);
+    try {
+      return (await this.ensureUploaded(pod)) ?? (await this.follow(pod));
+    } finally {
+      pod.close();
+    }
+  }
+
+  private get plan(): Plan {
+    const plan = readStoredPlan(this.job.id);
+    if (!plan) throw new VibeboxError("record_corrupt", "its stored plan is missing");
+    return plan;
+  }
+
+  private save(fields: Partial<ClusterJob>): void {
+    this.record = { ...this.record, ...fields };
+    writeClusterJob(this.job.id, this.record);
+  }
+
+  private notice(text: string): void {
+    this.job.add({ type: "notice", text });
+  }
+
+  /** The pod says which secrets it lacks. */
+  private async secrets(plan: Plan): Promise<Record<string, string>> {
+    const { values, failures } = await secretValues(plan, process.env);
+    for (const text of Object.values(failures)) this.notice(text);
+    const entries = Object.keys(plan.secrets).flatMap((name) => {
+      const value = Object.hasOwn(failures, name) ? undefined : values[name];
+      if (!value) return [];
+      if (!isSubscriptionToken(name, value)) return [[name, value]];
+      this.notice(`the secret ${name} is a subscription's login, so it stays on this host; use an API key instead`);
+      return [];
+    });
+    return Object.fromEntries(entries);
+  }
+
+  private async submit(): Promise<void> {
+    const { job, api, plan } = this;
+    const { cluster } = this.record;
+    const hasSecret = Object.keys(plan.secrets).length > 0;
+    const secrets = await this.secrets(plan);
+    this.save({});
+    const jobUid = await api.createJob(jobManifest(job.id, cluster, plan.resources, hasSecret));
+    if (hasSecret) await api.createSecret(secretManifest(job.id, jobUid, secrets));
+    this.save({ jobUid });
+    this.notice(`created the Job ${objectName(job.id)} in the namespace ${cluster.namespace} of ${cluster.name}`);
+  }
+
+  /** Returns the pod's name once it runs, or else how the job has ended. */
+  private async waitForPod(): Promise<string | Outcome> {
+    const { job, api } = this;
+    const { jobUid = "", podUid } = this.record;
+    const wasSent = job.hasFlag("sent");
+    let blocked: { cause: string; sinceMs: number } | undefined;
+    for (let waitMs = POD_POLL.firstMs; ; waitMs = Math.min(waitMs * 1.15, POD_POLL.longestMs)) {
+      if (!wasSent && job.hasFlag("cancel")) return { status: "cancelled" };
+      const pod = (await api.podsOf(job.id)).find(({ metadata }) => !podUid || metadata?.uid === podUid);
+      const found = pod && podState(pod);
+      if (found?.state === "running") {
+        if (!podUid) this.save({ podUid: pod?.metadata?.uid });
+        return pod?.metadata?.name ?? "";
+      }
+      if (found?.state === "failed") return { status: "failed", error: found.cause };
+      if (found?.state === "ended") {
+        const hasCrashed =
+          !wasSent && pod?.status?.containerStatuses?.[0]?.state?.terminated && !pod.metadata?.deletionTimestamp;
+        return { status: hasCrashed ? "failed" : "interrupted", error: found.cause };
+      }
+      if (!pod && (podUid || (await this.isJobOver())))
+        return {
+          status: "interrupted",
+          error: `its pod is gone: it was deleted or evicted, or its result waited for over ${RESULT_KEPT_HOURS} hours`,
+        };
+      job.recordProblem(undefined);
+      job.setFlag("catch-up", false);
+
+      const events = await api.eventsOf(pod?.metadata?.uid ?? jobUid);
+      const cause = found?.state === "blocked" ? found.cause : pod?.status?.podIP ? undefined : blockingEvent(events);
+      if (cause && cause !== blocked?.cause) this.notice(cause);
+      blocked = cause ? { cause, sinceMs: blocked?.sinceMs ?? Date.now() } : undefined;
+      if (blocked && (isScalingUp(events) || (await api.hasOtherPod(job.id))))
+        blocked.sinceMs = Date.now() + 4 * BLOCKED_MS;
+      if (blocked && Date.now() - blocked.sinceMs > BLOCKED_MS) return { status: "failed", error: blocked.cause };
+      await pause(waitMs);
+    }
+  }
+
+  private async isJobOver(): Promise<boolean> {
+    const found = await this.api.readJob(objectName(this.job.id));
+    return !found || Boolean(found.status?.failed || found.status?.succeeded);
+  }
+
+  /** Returns an outcome if the job ends before it has begun. */
+  private async ensureUploaded(pod: PodClient): Promise<Outcome | undefined> {
+    const { job } = this;
+    const { protocol, version, hasJob } = await pod.request("hello", null, HELLO);
+    if (protocol !== POD_PROTOCOL || (!hasJob && version !== packageVersion()))
+      return {
+        status: "failed",
+        error: `the image has vibebox ${version.slice(0, 40)}, which differs from this one; make a new image with \`vibebox image export --oci\``,
+      };
+    if (hasJob) return undefined;
+    if (job.hasFlag("cancel")) return { status: "cancelled" };
+    job.recordProblem(undefined);
+    job.setFlag("catch-up", false);
+    await upload(pod, job, this.plan, () => {
+      this.save({ ownEvents: job.events().next().length });
+      job.setFlag("sent");
+    });
+    return undefined;
+  }
+
+  /** Copies the pod's events until its result, and then its changes. */
+  private async follow(pod: PodClient): Promise<Outcome> {
+    const { job } = this;
+    const logged = job.events().next();
+    let from = Math.max(0, logged.length - (this.record.ownEvents ?? 0));
+    let bytes = JSON.stringify(logged).length;
+    for (;;) {
+      const flags = { pause: job.hasFlag("pause"), cancel: job.hasFlag("cancel") };
+      const { events, result } = await pod.request("poll", { from, ...flags }, POLLED);
+      job.recordProblem(undefined);
+      bytes += events.length && JSON.stringify(events).length;
+      if (bytes > MAX_LOG_BYTES) throw malformed(`more than ${MAX_LOG_BYTES / 1e6} MB of events`);
+      for (const event of events) job.add(event);
+      from += events.length;
+      if (result) {
+        const missing = await download(pod, job);
+        if (missing.length)
+          this.notice(`these changes did not come back: ${truncateList(missing, MAX_NAMED).join(", ")}`);
+        return result;
+      }
+      if (!events.length || Date.parse(events.at(-1)?.time ?? "") > Date.now() - 1000) job.setFlag("catch-up", false);
+      if (job.hasFlag("refresh")) await download(pod, job).then(() => job.setFlag("refresh", false));
+    }
+  }
+}

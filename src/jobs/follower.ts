@@ -1,0 +1,66 @@
+// The program that follows one job on a cluster to its end: `follower.js PROJECT JOB`. It inherits the job's lock. The
+// job does not need it to go on, and the next command starts it again if it dies.
+import { ClusterApi, ClusterError } from "../kubernetes/api.ts";
+import type { Cluster } from "../store/cluster-jobs.ts";
+import { hasCode, isDiskFull, toReport } from "../support/errors.ts";
+import { pause } from "../support/time.ts";
+import { deleteFromCluster } from "./cluster/executor.ts";
+import { ClusterSession } from "./cluster/session.ts";
+import { schedule } from "./queue.ts";
+import { announceResult, type Outcome, recordResult } from "./result.ts";
+import { JobFolder } from "./store.ts";
+
+const RETRY = { firstMs: 500, longestMs: 30_000, tickMs: 100 };
+/** An API server that has just started refuses everything, until it has loaded its roles. */
+const REFUSALS_BEFORE_FAILURE = 3;
+
+const job = new JobFolder(process.argv[2] ?? "", process.argv[3] ?? "");
+
+/** A command that waits for this job ends the wait. */
+async function waitToRetry(ms: number): Promise<void> {
+  for (let waited = 0; waited < ms && !job.hasFlag("catch-up") && !job.hasFlag("discard"); waited += RETRY.tickMs)
+    await pause(RETRY.tickMs);
+}
+
+async function follow(cluster: Cluster): Promise<Outcome> {
+  for (let waitMs = RETRY.firstMs, refusals = 0; ; waitMs = Math.min(2 * waitMs, RETRY.longestMs)) {
+    try {
+      // The kubeconfig is read each time, since the user may have logged in again.
+      return await new ClusterSession(job, ClusterApi.open(cluster), cluster).run();
+    } catch (error) {
+      const { message, hint, details = [] } = toReport(error);
+      const isBroken = hasCode(error, "sandbox_lost", "timed_out");
+      const cause = isBroken
+        ? `the connection to its pod on ${cluster.name} broke`
+        : [message, ...details.slice(-1)].join(": ");
+      if (!(error instanceof ClusterError) && !isBroken && !isDiskFull(error))
+        return { status: "failed", error: cause };
+      const mayRun = job.hasFlag("sent");
+      refusals = error instanceof ClusterError && error.isRefusal ? refusals + 1 : 0;
+      if (!mayRun && refusals >= REFUSALS_BEFORE_FAILURE) return { status: "failed", error: cause };
+      // A connection that was working is made again at once, and that attempt has the real cause.
+      const isFirstBreak = isBroken && job.problem() === undefined;
+      if (!isFirstBreak && (job.hasFlag("discard") || (!mayRun && job.hasFlag("cancel"))))
+        return { status: "cancelled", error: cause };
+      if (isFirstBreak) waitMs = RETRY.firstMs;
+      job.recordProblem(isFirstBreak || (refusals && !mayRun) ? "" : [cause, hint].filter(Boolean).join(". "));
+      if (job.problem()) job.setFlag("catch-up", false);
+      await waitToRetry(waitMs);
+    }
+  }
+}
+
+async function main(): Promise<void> {
+  // Nobody reads this program's output, and nothing may follow the result in the job's log.
+  const silently = (): void => {};
+  const outcome = await follow(job.spec.cluster as Cluster);
+  await recordResult(job, outcome, silently);
+  job.recordProblem(undefined);
+  await Promise.all([
+    schedule(job.projectId, true, silently),
+    announceResult(job),
+    deleteFromCluster(job.id, silently),
+  ]);
+}
+
+void main().finally(() => process.exit(0));

@@ -30,6 +30,18 @@ const projects = {
   ],
   apple: [{ test: { ...vm, name: "apple", include: ["tests/{contract,apple}/*.test.ts"] } }],
   arm64: [{ test: { ...vm, name: "arm64", include: ["tests/contract/exec.test.ts"] } }],
+  cluster: [
+    {
+      test: {
+        ...vm,
+        name: "cluster",
+        include: ["tests/cluster/*.test.ts"],
+        globalSetup: "tests/cluster/setup.ts",
+        testTimeout: 600_000,
+        maxWorkers: 1,
+      },
+    },
+  ],
   hosts: [
     { test: { ...vm, name: "hosts", include: ["tests/hosts/*.test.ts"], testTimeout: 3_600_000, maxWorkers: 1 } },
   ],

@@ -1,0 +1,64 @@
+// What a cluster can refuse. No VM boots here.
+import { describe, expect, it } from "vitest";
+import { newUser, ON } from "./user.ts";
+
+const RUN = ["job", "run", ...ON, "--", "true"];
+
+const CASES = {
+  "an image that cannot be pulled": [
+    ({ configure }) => configure({ image: '"127.0.0.1:9/no-such-image:1"' }),
+    /the image cannot be pulled: .*no-such-image/,
+  ],
+  "a selector that no node has": [
+    ({ configure }) => configure({ "node_selector.disk": '"tape"' }),
+    /the pod cannot be scheduled: .*selector/,
+  ],
+  "a device that no node has": [
+    ({ configure }) => configure({ "resources.limits": '{ "example.com/kvm" = 1 }' }),
+    /the pod cannot be scheduled: .*Insufficient example.com\/kvm/,
+  ],
+  "a runtime class that does not exist": [
+    ({ configure }) => configure({ runtime_class: '"absent"' }),
+    /cannot create the pod: .*RuntimeClass "absent" not found/,
+  ],
+  "a quota": [({ admin }) => admin("create", "quota", "none", "--hard=pods=0"), /cannot create the pod: .*quota/],
+  "a security policy": [
+    ({ admin }, namespace) => admin("label", "namespace", namespace, "pod-security.kubernetes.io/enforce=restricted"),
+    /cannot create the pod: .*PodSecurity/,
+  ],
+  "a missing role": [
+    ({ admin }) => admin("delete", "rolebinding", "vibebox"),
+    /does not permit you to create a Job.*\n.*vibebox doctor/,
+  ],
+  "a role without exec": [
+    ({ admin }) => admin("patch", "role", "vibebox", "--type=json", "-p", '[{"op": "remove", "path": "/rules/2"}]'),
+    /does not permit you to exec in a pod/,
+  ],
+  "an expired login": [
+    ({ home, link }) => home.write({ ".kube/config": link.kubeconfig.replace("fake-developer", "fake-expired") }),
+    /does not accept your login/,
+  ],
+  "a quantity that is not valid": [({ configure }) => configure({ "resources.limits.memory": '"lots"' }), /quantities/],
+};
+
+describe("`job run` gives the cause, and leaves nothing in the cluster, after", () => {
+  for (const [at, [name, [arrange, cause]]] of Object.entries(CASES).entries())
+    it(name, async () => {
+      const user = await newUser(`refused-${at}`);
+      await arrange(user, `refused-${at}`);
+      expect(await user.project.run(RUN)).toMatchObject({ code: 1, stderr: expect.stringMatching(cause) });
+      await user.nothingLeft();
+    });
+});
+
+describe("doctor", () => {
+  it("passes with the documented Role, and names what another lacks", async () => {
+    const { project, admin, link } = await newUser("doctor");
+    const check = async () => /.*cluster lab.*/.exec((await project.run(["doctor"])).stdout)[0];
+    expect(await check()).toContain("takes jobs");
+    await admin("patch", "role", "vibebox", "--type=json", "-p", '[{"op": "remove", "path": "/rules/4"}]');
+    expect(await check()).toMatch(/you may not create secrets$/);
+    link.isOffline = true;
+    expect(await check()).toContain("could not reach");
+  });
+});

@@ -76,6 +76,16 @@ export async function addNamespace(cluster, name) {
   await kubectl(cluster, "-n", name, "wait", "--for=create", "serviceaccount/default");
 }
 
+/** What the user "developer" has asked of the API server in a namespace, each as "verb resource". */
+export const requestsIn = ({ folder }, namespace) =>
+  fs
+    .readFileSync(path.join(folder, "audit.log"), "utf8")
+    .split("\n")
+    .filter((line) => line.includes(`/namespaces/${namespace}/`))
+    .map((line) => JSON.parse(line))
+    .filter(({ requestURI }) => !requestURI.includes("dryRun"))
+    .map(({ verb, objectRef }) => `${verb} ${objectRef.subresource ?? objectRef.resource}`);
+
 /** `command` is the installed vibebox, which exports the runner's image. Pods can reach the npm `registry`. */
 export async function startCluster({ root, command, registry }, env) {
   const cluster = { folder: path.join(root, "cluster"), programs: path.join(root, "kubernetes/bin") };

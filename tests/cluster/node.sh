@@ -56,20 +56,25 @@ echo '[{"Config": "config.json", "RepoTags": ["pause:1"], "Layers": ["layer.tar"
 tar -cf pause.tar manifest.json config.json layer.tar
 
 cat >audit.yaml <<EOF
-{apiVersion: audit.k8s.io/v1, kind: Policy, omitStages: [ResponseStarted, ResponseComplete],
- rules: [{level: Metadata, users: [developer]}]}
+apiVersion: audit.k8s.io/v1
+kind: Policy
+omitStages: [ResponseStarted, ResponseComplete]
+rules: [{level: Metadata, users: [developer]}]
 EOF
 printf 'fake-admin,admin,1,system:masters\nfake-developer,developer,2\n' >tokens.csv
 openssl genrsa -out accounts.key 2048 2>/dev/null
+openssl req -x509 -newkey rsa:2048 -nodes -keyout apiserver.key -out apiserver.crt -subj /CN=apiserver \
+    -addext subjectAltName=IP:127.0.0.1 2>/dev/null
 start etcd --data-dir /var/lib/etcd --unsafe-no-fsync
 
-# Creating the file "restart" kills the API server, which then starts again.
+# Creating the file "restart" kills the API server, which then starts again. conda-forge's etcd is too old for its cache.
 while :; do
-    start kube-apiserver --etcd-servers http://127.0.0.1:2379 --cert-dir "$folder" --advertise-address $node \
+    start kube-apiserver --etcd-servers http://127.0.0.1:2379 --advertise-address $node \
+        --tls-cert-file apiserver.crt --tls-private-key-file apiserver.key \
         --service-cluster-ip-range 10.202.0.0/24 --token-auth-file tokens.csv --authorization-mode RBAC \
         --service-account-issuer test --service-account-key-file accounts.key \
         --service-account-signing-key-file accounts.key --kubelet-preferred-address-types InternalIP \
-        --audit-policy-file audit.yaml --audit-log-path audit.log
+        --watch-cache=false --audit-policy-file audit.yaml --audit-log-path audit.log
     until [ -e restart ]; do sleep 0.5; done
     kill -KILL $!
     wait $! || true
@@ -77,9 +82,12 @@ while :; do
 done &
 
 cat >kubeconfig <<EOF
-{apiVersion: v1, kind: Config, current-context: admin, users: [{name: admin, user: {token: fake-admin}}],
- clusters: [{name: own, cluster: {server: "https://127.0.0.1:6443", certificate-authority: apiserver.crt}}],
- contexts: [{name: admin, context: {cluster: own, user: admin}}]}
+apiVersion: v1
+kind: Config
+current-context: admin
+users: [{name: admin, user: {token: fake-admin}}]
+clusters: [{name: own, cluster: {server: "https://127.0.0.1:6443", certificate-authority: apiserver.crt}}]
+contexts: [{name: admin, context: {cluster: own, user: admin}}]
 EOF
 cat >kubelet.yaml <<EOF
 apiVersion: kubelet.config.k8s.io/v1beta1
@@ -97,7 +105,7 @@ authentication: {anonymous: {enabled: true}, webhook: {enabled: false}}
 authorization: {mode: AlwaysAllow}
 EOF
 export KUBECONFIG="$folder/kubeconfig"
-until kubectl get --raw /readyz >/dev/null 2>&1; do sleep 0.5; done
+until kubectl get --raw /readyz >readyz.log 2>&1; do sleep 0.5; done
 # There is one of each, and a leader would exit while the API server restarts.
 start kube-controller-manager --kubeconfig kubeconfig --leader-elect=false --secure-port 0
 start kube-scheduler --kubeconfig kubeconfig --leader-elect=false --secure-port 0

@@ -5,7 +5,7 @@ import { expect, onTestFinished } from "vitest";
 import { testEnvironment } from "../support/environment.ts";
 import { jobsOf } from "../support/jobs.ts";
 import { eventually, Folder, Project, suite } from "../support/project.ts";
-import { addNamespace, connect, IMAGE, kubectl } from "./cluster.mjs";
+import { addNamespace, connect, IMAGE, kubectl, requestsIn } from "./cluster.mjs";
 
 export const ON = ["--on", "lab"];
 
@@ -39,14 +39,6 @@ export async function newUser(namespace, { settings = {}, lines = [], env = {} }
     ...{ home, project, link, admin, configure, objects },
     pod: async () => JSON.parse(await admin("get", "pods", "-o", "json")).items[0],
     nothingLeft: () => eventually(async () => expect(await objects()).toEqual([])),
-    /** What this user has asked of the API server, each as "verb resource". */
-    requests: () =>
-      fs
-        .readFileSync(path.join(suite.cluster.folder, "audit.log"), "utf8")
-        .split("\n")
-        .filter((line) => line.includes(`/namespaces/${namespace}/`))
-        .map((line) => JSON.parse(line))
-        .filter(({ requestURI }) => !requestURI.includes("dryRun"))
-        .map(({ verb, objectRef }) => `${verb} ${objectRef.subresource ?? objectRef.resource}`),
+    requests: () => requestsIn(suite.cluster, namespace),
   };
 }

@@ -1,7 +1,8 @@
 // The installed command in a temporary home, and ways to time it.
-import { execFileSync, spawn } from "node:child_process";
+import { execFile, execFileSync, spawn } from "node:child_process";
 import fs from "node:fs";
 import path from "node:path";
+import { promisify } from "node:util";
 
 export const root = fs.mkdtempSync("/var/tmp/vibebox-bench-");
 export const command = path.join(root, "prefix/bin/vibebox");
@@ -67,6 +68,13 @@ export function project(name, ...lines) {
 }
 
 export const waitForSystemd = (box) => box("exec", "sh", "-c", "until systemctl is-system-running; do sleep 1; done");
+
+export async function trivialJob(box, ...flags) {
+  const started = performance.now();
+  const { stdout: id } = await promisify(execFile)(command, ["job", "run", ...flags, "--", "true"], { cwd: box.dir });
+  await box("job", "wait", id.trim());
+  return (performance.now() - started) / 1000;
+}
 
 export function fill(dir, count) {
   for (let at = 0; at < count; at++) {

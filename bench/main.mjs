@@ -6,6 +6,7 @@ import fs from "node:fs";
 import http from "node:http";
 import os from "node:os";
 import path from "node:path";
+import { measureCluster } from "./cluster.mjs";
 import { measureFiles, measureManyFiles } from "./files.mjs";
 import {
   command,
@@ -18,6 +19,7 @@ import {
   row,
   sleep,
   time,
+  trivialJob,
   verdict,
   waitForSystemd,
 } from "./harness.mjs";
@@ -84,12 +86,6 @@ async function toPrompt(box) {
   child.stdin.write("exit\n");
   await once(child, "close");
   return seconds;
-}
-
-async function trivialJob(box) {
-  const started = performance.now();
-  await box("job", "wait", box.output("job", "run", "--", "true"));
-  return (performance.now() - started) / 1000;
 }
 
 /** The median time to a first command in a new fork of a project that has been entered before. */
@@ -318,8 +314,9 @@ try {
   console.log(execFileSync(command, ["doctor"], { encoding: "utf8" }).match(/KVM.*/)[0]);
   row("case", "vibebox", "against", "ratio", "at most");
   row(...Array(5).fill("---"));
+  // The cluster needs more packages, so it runs only when it is named.
   for (const name of process.argv.length > 2 ? process.argv.slice(2) : Object.keys(SECTIONS))
-    await stopAll().then(SECTIONS[name]);
+    await stopAll().then(name === "cluster" ? measureCluster : SECTIONS[name]);
 } finally {
   await stopAll();
   server.close();

@@ -3,4 +3,5 @@
 set -eu
 cd "$(dirname "$0")/.."
 sh scripts/prepare.sh openssh-client procps util-linux bsdutils time
+case " $* " in *" cluster "*) sh scripts/prepare-cluster.sh ;; esac
 exec sh scripts/unprivileged.sh node bench/main.mjs "$@"

@@ -30,7 +30,14 @@ async function jobWith(files) {
   const { commit: base } = await withStore((store) => capture(store, directory, job.id));
   fs.mkdirSync(job.path, { recursive: true });
   const unset = { name: null, folder: "", check: null, retries: 0, timeoutMs: null };
-  job.create({ ...unset, task: { command: ["true"] }, base, directory, created: new Date().toISOString(), maxParallel: 1 });
+  job.create({
+    ...unset,
+    task: { command: ["true"] },
+    base,
+    directory,
+    created: new Date().toISOString(),
+    maxParallel: 1,
+  });
   return {
     at: (name) => path.join(directory, name),
     names: () => fs.readdirSync(directory, { recursive: true }).sort(),

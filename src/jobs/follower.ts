@@ -1,10 +1,12 @@
 // The program that follows one job on a cluster to its end: `follower.js PROJECT JOB`. It inherits the job's lock. The
 // job does not need it to go on, and the next command starts it again if it dies.
+import fs from "node:fs";
 import { ClusterApi, ClusterError } from "../kubernetes/api.ts";
 import type { Cluster } from "../store/cluster-jobs.ts";
 import { hasCode, isDiskFull, toReport } from "../support/errors.ts";
 import { pause } from "../support/time.ts";
 import { deleteFromCluster } from "./cluster/executor.ts";
+import { MalformedError } from "./cluster/protocol.ts";
 import { ClusterSession } from "./cluster/session.ts";
 import { schedule } from "./queue.ts";
 import { announceResult, type Outcome, recordResult } from "./result.ts";
@@ -13,6 +15,11 @@ import { JobFolder } from "./store.ts";
 const RETRY = { firstMs: 500, longestMs: 30_000, tickMs: 100 };
 /** An API server that has just started refuses everything, until it has loaded its roles. */
 const REFUSALS_BEFORE_FAILURE = 3;
+const LONGEST_DELETE_WAIT_MS = 3_600_000;
+const LOCK_FD = 3;
+
+/** Nobody reads this program's output, and nothing may follow the result in the job's log. */
+const silently = (): void => {};
 
 const job = new JobFolder(process.argv[2] ?? "", process.argv[3] ?? "");
 
@@ -33,15 +40,17 @@ async function follow(cluster: Cluster): Promise<Outcome> {
       const cause = isBroken
         ? `the connection to its pod on ${cluster.name} broke`
         : [message, ...details.slice(-1)].join(": ");
-      if (!(error instanceof ClusterError) && !isBroken && !isDiskFull(error))
-        return { status: "failed", error: cause };
       const mayRun = job.hasFlag("sent");
+      const isUnreachable = error instanceof ClusterError || isBroken;
+      // A result deletes the pod. So once the pod may hold work, no fault of this host's ends the job.
+      if (error instanceof MalformedError || (!mayRun && !isUnreachable && !isDiskFull(error)))
+        return { status: "failed", error: cause };
       refusals = error instanceof ClusterError && error.isRefusal ? refusals + 1 : 0;
       if (!mayRun && refusals >= REFUSALS_BEFORE_FAILURE) return { status: "failed", error: cause };
       // A connection that was working is made again at once, and that attempt has the real cause.
       const isFirstBreak = isBroken && job.problem() === undefined;
-      if (!isFirstBreak && (job.hasFlag("discard") || (!mayRun && job.hasFlag("cancel"))))
-        return { status: "cancelled", error: cause };
+      if (!isFirstBreak && job.hasFlag(mayRun ? "discard" : "cancel"))
+        return { status: "cancelled", error: mayRun ? `its work could not be fetched: ${cause}` : cause };
       if (isFirstBreak) waitMs = RETRY.firstMs;
       job.recordProblem(isFirstBreak || (refusals && !mayRun) ? "" : [cause, hint].filter(Boolean).join(". "));
       if (job.problem()) job.setFlag("catch-up", false);
@@ -50,17 +59,22 @@ async function follow(cluster: Cluster): Promise<Outcome> {
   }
 }
 
+/** A pod that is not deleted keeps its share of the cluster for a day. */
+async function deleteJob(): Promise<void> {
+  const isDiscarded = job.hasFlag("discard");
+  if ((await deleteFromCluster(job.id, silently)) || isDiscarded) return;
+  fs.closeSync(LOCK_FD);
+  for (let waitMs = RETRY.firstMs; waitMs < LONGEST_DELETE_WAIT_MS; waitMs *= 2) {
+    await pause(waitMs);
+    if (await deleteFromCluster(job.id, silently)) return;
+  }
+}
+
 async function main(): Promise<void> {
-  // Nobody reads this program's output, and nothing may follow the result in the job's log.
-  const silently = (): void => {};
   const outcome = await follow(job.spec.cluster as Cluster);
   await recordResult(job, outcome, silently);
   job.recordProblem(undefined);
-  await Promise.all([
-    schedule(job.projectId, true, silently),
-    announceResult(job),
-    deleteFromCluster(job.id, silently),
-  ]);
+  await Promise.allSettled([schedule(job.projectId, true, silently), announceResult(job), deleteJob()]);
 }
 
 void main().finally(() => process.exit(0));

@@ -218,8 +218,8 @@ export class ProjectJobs implements Jobs {
       if (stuck)
         throw new VibeboxError(
           "cluster_failed",
-          `job ${stuck.id} is still running, and is cancelled once its cluster can be reached`,
-          undefined,
+          `job ${stuck.id} cannot be followed at the moment, and is cancelled once it can be`,
+          "`vibebox job discard` ends it without fetching its work.",
           [stuck.problem() ?? ""],
         );
       if (left.length) await pause(POLL_MS);

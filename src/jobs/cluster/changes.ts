@@ -25,7 +25,7 @@ import { blobId, type ObjectStore } from "../../tree/store.ts";
 import { applySteps, failureText } from "../../tree/write.ts";
 import type { JobFolder } from "../store.ts";
 import { excludedWork, openCopy, uploadedRef, workOf } from "../work.ts";
-import { malformed } from "./protocol.ts";
+import { MalformedError } from "./protocol.ts";
 
 const MAX_MANIFEST_BYTES = 100e6;
 const MAX_PATH_BYTES = 4096;
@@ -68,12 +68,13 @@ function requireValid({ path, mode, size }: Change): void {
   const isName = (name: string): boolean => !["", ".", ".."].includes(name) && !isGitName(name);
   // Another spelling of the same bytes would get past each rule that compares names.
   if (decode(bytes) !== path || bytes.includes(0) || bytes.length > MAX_PATH_BYTES || !path.split("/").every(isName))
-    throw malformed(`the path ${quote(path)}`);
+    throw new MalformedError(`the path ${quote(path)}`);
   const kind = mode === undefined ? undefined : kindOf({ mode });
   const isValid =
     kind === FILE ||
     (kind === LINK ? size > 0 && size < MAX_PATH_BYTES : size === 0 && (mode === undefined || kind === FOLDER));
-  if (!isValid || (mode ?? 0) & 0o7000) throw malformed(`a kind of file that cannot be kept at ${quote(path)}`);
+  if (!isValid || (mode ?? 0) & 0o7000)
+    throw new MalformedError(`a kind of file that cannot be kept at ${quote(path)}`);
 }
 
 /** Stores the contents, and returns what each path is now. */
@@ -83,15 +84,15 @@ async function importChanges(
 ): Promise<{ entries: Map<string, Entry | undefined>; leftOut: string[] }> {
   const read = (length: number): Buffer => {
     const bytes = Buffer.alloc(length);
-    if (fs.readSync(fd, bytes) < length) throw malformed("changes that are cut short");
+    if (fs.readSync(fd, bytes) < length) throw new MalformedError("changes that are cut short");
     return bytes;
   };
   const length = read(4).readUInt32LE();
   const manifest = length <= MAX_MANIFEST_BYTES ? MANIFEST.safeParse(parseJsonObject(read(length))).data : undefined;
-  if (!manifest) throw malformed("a list of changes that is not valid, or is past the limits");
+  if (!manifest) throw new MalformedError("a list of changes that is not valid, or is past the limits");
   manifest.changes.forEach(requireValid);
   if (manifest.changes.reduce((sum, { size }) => sum + size, 4 + length) !== fs.fstatSync(fd).size)
-    throw malformed("contents that do not match their list");
+    throw new MalformedError("contents that do not match their list");
   const entries = new Map<string, Entry | undefined>();
   function* parts(changes: Change[]): Generator<Part> {
     for (const [at, { path, mode, size }] of changes.entries()) {
@@ -113,7 +114,7 @@ function withChanges(uploaded: Snapshot, changes: Map<string, Entry | undefined>
   }
   for (const path of entries.keys())
     if (parentOf(path) && !isFolder(entries.get(parentOf(path))))
-      throw malformed(`${quote(path)}, which is in no folder`);
+      throw new MalformedError(`${quote(path)}, which is in no folder`);
   return { ...uploaded, entries };
 }
 

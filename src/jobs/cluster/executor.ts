@@ -59,6 +59,7 @@ export const clusterExecutor: JobExecutor = {
     await waitForFollowers([job], "refresh", notify);
     if (job.hasFlag("refresh") && !job.progress().result)
       notify("the job's latest changes could not be fetched, so these may be older");
+    job.setFlag("refresh", false);
   },
 
   async attach(job) {
@@ -79,8 +80,10 @@ export const clusterExecutor: JobExecutor = {
     return { id: job.id, client: new Client(asStream(channel)), guestPath: "" };
   },
 
-  async remove({ id }, notify) {
-    removeTree(instanceFolder(id));
-    await deleteFromCluster(id, notify);
+  async remove(job, notify) {
+    const error = job.hasFlag("discard") && job.progress().result?.error;
+    if (error) notify(`job ${job.id} is discarded, and ${error}`);
+    removeTree(instanceFolder(job.id));
+    await deleteFromCluster(job.id, notify);
   },
 };

@@ -69,8 +69,11 @@ export const POLLED = z.object({
 });
 
 /** The pod has sent something that no real runner sends, so there is no point in trying again. */
-export const malformed = (what: string): VibeboxError =>
-  new VibeboxError("guest_failed", `the job's pod sent ${what}, so its work is not taken`);
+export class MalformedError extends VibeboxError {
+  constructor(what: string) {
+    super("guest_failed", `the job's pod sent ${what}, so its work is not taken`);
+  }
+}
 
 export class PodClient {
   private readonly link: Link;
@@ -97,7 +100,7 @@ export class PodClient {
     const { data } = schema.safeParse(
       await within(ANSWER_TIMEOUT_MS, "the pod's answer", resultOf(this.open(name, argument))),
     );
-    if (data === undefined) throw malformed(`an answer to "${name}" that is not valid`);
+    if (data === undefined) throw new MalformedError(`an answer to "${name}" that is not valid`);
     return data;
   }
 

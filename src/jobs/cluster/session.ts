@@ -14,7 +14,7 @@ import { truncateList } from "../../support/text.ts";
 import { pause } from "../../support/time.ts";
 import type { Outcome } from "../result.ts";
 import type { JobFolder } from "../store.ts";
-import { HELLO, malformed, POD_PROTOCOL, POLLED, PodClient, RESULT_KEPT_HOURS } from "./protocol.ts";
+import { HELLO, MalformedError, POD_PROTOCOL, POLLED, PodClient, RESULT_KEPT_HOURS } from "./protocol.ts";
 import { download, upload } from "./transfer.ts";
 
 /** How long a pod may be refused or unscheduled, unless something is about to make room. */
@@ -169,7 +169,7 @@ export class ClusterSession {
       const { events, result } = await pod.request("poll", { from, ...flags }, POLLED);
       job.recordProblem(undefined);
       bytes += events.length && JSON.stringify(events).length;
-      if (bytes > MAX_LOG_BYTES) throw malformed(`more than ${MAX_LOG_BYTES / 1e6} MB of events`);
+      if (bytes > MAX_LOG_BYTES) throw new MalformedError(`more than ${MAX_LOG_BYTES / 1e6} MB of events`);
       for (const event of events) job.add(event);
       from += events.length;
       if (result) {

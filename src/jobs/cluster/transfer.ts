@@ -25,7 +25,7 @@ import { diskUsage } from "../../tree/usage.ts";
 import type { JobFolder } from "../store.ts";
 import { openCopy } from "../work.ts";
 import { MAX_CHANGES_BYTES, unpackChanges } from "./changes.ts";
-import { malformed, type PodClient, type Upload } from "./protocol.ts";
+import { MalformedError, type PodClient, type Upload } from "./protocol.ts";
 
 const PROGRESS_MS = 2000;
 const TAR_BLOCK = 512;
@@ -114,7 +114,7 @@ export async function download(pod: PodClient, job: JobFolder): Promise<string[]
     for await (const bytes of source) {
       moved();
       total += bytes.length;
-      if (total > MAX_CHANGES_BYTES) throw malformed(`more than ${formatBytes(MAX_CHANGES_BYTES)} of changes`);
+      if (total > MAX_CHANGES_BYTES) throw new MalformedError(`more than ${formatBytes(MAX_CHANGES_BYTES)} of changes`);
       yield bytes;
     }
   }
@@ -123,7 +123,7 @@ export async function download(pod: PodClient, job: JobFolder): Promise<string[]
       async (error: unknown) => {
         // The stream ends early if the pod fails or the connection breaks, and the channel's status says which.
         if (errorCode(error) === "ERR_STREAM_PREMATURE_CLOSE") await resultOf(channel);
-        throw errorCode(error)?.startsWith("Z_") ? malformed("changes that cannot be decompressed") : error;
+        throw errorCode(error)?.startsWith("Z_") ? new MalformedError("changes that cannot be decompressed") : error;
       },
     );
     return await History.use(

@@ -37,9 +37,11 @@ const UNFLUSHED: JobEvent["type"][] = ["output", "message", "tool"];
 /**
  * An empty file in the job's folder. Anyone may set "cancel" or "pause", and the runner obeys. "discard" tells it not to
  * wait for a cluster that it cannot reach. It clears "catch-up" once the log is up to date, and "refresh" once the copy is.
- * "sent" says that a pod may have the project.
+ * "no-room" says that the pod has had to wait for room in its cluster, "sent" that it may have the project, and
+ * "delivered" that it has.
  */
-export type Flag = "cancel" | "pause" | "discard" | "catch-up" | "refresh" | "sent" | "started" | "fork";
+export type Flag =
+  "cancel" | "pause" | "discard" | "catch-up" | "refresh" | "no-room" | "sent" | "delivered" | "started" | "fork";
 
 type WithoutTime<Event> = Event extends unknown ? Omit<Event, "time"> : never;
 

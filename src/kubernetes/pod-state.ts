@@ -19,13 +19,17 @@ const HOPELESS: Record<string, string> = {
   CreateContainerError: "the pod's container cannot be made",
 };
 
+/** A node that has died never reports that its pod has ended. */
+const OVERDUE_MS = 60_000;
+
 const withDetail = (cause: string, detail: string | undefined): string =>
   detail ? `${cause}: ${detail.trim().slice(-1000)}` : cause;
 
-export function podState({ metadata, status }: V1Pod): PodState {
+export function podState({ metadata, status }: V1Pod, nowMs: number): PodState {
   const { waiting, running, terminated } = status?.containerStatuses?.[0]?.state ?? {};
   // A pod that is being deleted runs for a little longer, and hands its work over meanwhile.
-  if (running && status?.phase === "Running") return { state: "running" };
+  const isOverdue = nowMs - Number(metadata?.deletionTimestamp) > OVERDUE_MS;
+  if (running && status?.phase === "Running" && !isOverdue) return { state: "running" };
   const disruption = status?.conditions?.find(({ type, status }) => type === "DisruptionTarget" && status === "True");
   if (disruption || status?.reason === "Evicted")
     return { state: "ended", cause: withDetail("its pod was evicted", disruption?.message ?? status?.message) };
@@ -47,11 +51,17 @@ export function podState({ metadata, status }: V1Pod): PodState {
     : { state: "starting" };
 }
 
-/** Only events tell of a quota or a policy that refuses the pod, and of a node that cannot set the pod up. */
+/**
+ * Only events tell of a quota or a policy that refuses the pod, and of a node that cannot set the pod up. They are listed
+ * oldest first, and a later one shows that the pod has moved on.
+ */
 export function blockingEvent(events: CoreV1Event[]): string | undefined {
-  const event = events.findLast(({ reason }) => reason === "FailedCreate" || reason === "FailedCreatePodSandBox");
-  return event && withDetail("the cluster cannot create the pod", event.message);
+  const event = events.at(-1);
+  return event?.type === "Warning" ? withDetail("the cluster cannot create the pod", event.message) : undefined;
 }
+
+/** Whether the end of another pod could remove this cause. */
+export const isLackOfRoom = (cause: string): boolean => /Insufficient |Too many pods|exceeded quota/.test(cause);
 
 /** Whether an autoscaler is adding a node for the pod. */
 export const isScalingUp = (events: CoreV1Event[]): boolean =>

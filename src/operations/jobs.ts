@@ -232,9 +232,10 @@ export class ProjectJobs implements Jobs {
     const reader = job.events();
     for (let round = 1; job.spec.cluster; round++) {
       const { status, result } = job.progress();
-      const isDone = status === "queued" || result !== null || job.hasFlag("sent") || job.problem();
+      const mustWait = status === "queued" || job.hasFlag("no-room");
+      const isDone = mustWait || result !== null || job.hasFlag("delivered") || job.problem();
       for (const event of reader.next<JobEvent>()) if (event.type === "notice") notify(event.text);
-      if (status === "queued") notify("the job is queued, and goes to the cluster from this host when a slot is free");
+      if (mustWait) notify("the job waits for room, and then goes to the cluster from this host, which must be online");
       this.reportProblems([job]);
       if (isDone) break;
       await pause(POLL_MS);
@@ -249,7 +250,8 @@ export class ProjectJobs implements Jobs {
       const problem = job.problem();
       if (!problem || this.reported.has(problem)) continue;
       this.reported.add(problem);
-      this.project.notify(`job ${job.readSpec()?.name ?? job.id} cannot be followed at the moment: ${problem}`);
+      const state = job.hasFlag("delivered") ? "cannot be followed at the moment" : "has not reached its cluster yet";
+      this.project.notify(`job ${job.readSpec()?.name ?? job.id} ${state}: ${problem}`);
     }
   }
 

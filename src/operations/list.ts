@@ -36,7 +36,7 @@ export type Activity = Pick<Session, "agents" | "jobs" | "ports" | "refusedHosts
 async function activityOf(id: string, status: Status | undefined): Promise<Activity> {
   const jobs = JobFolder.all(id);
   // A job whose runner has died must not be shown as running. A listing must work on a full disk too.
-  if (jobs.some((job) => job.progress().status === "running"))
+  if (jobs.some((job) => ["running", "paused"].includes(job.progress().status)))
     await schedule(id, false, () => {}).catch((error: unknown) =>
       isDiskFull(error) ? undefined : Promise.reject(error),
     );

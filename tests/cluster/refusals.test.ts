@@ -1,4 +1,4 @@
-// What a cluster can refuse. No VM boots here.
+// What a cluster can refuse.
 import { describe, expect, it } from "vitest";
 import { newUser, ON } from "./user.ts";
 
@@ -49,6 +49,20 @@ describe("`job run` gives the cause, and leaves nothing in the cluster, after", 
       expect(await user.project.run(RUN)).toMatchObject({ code: 1, stderr: expect.stringMatching(cause) });
       await user.nothingLeft();
     });
+});
+
+it("waits for the room that another job takes, and for no other cause", async () => {
+  const user = await newUser("full");
+  await user.admin("create", "quota", "one", "--hard=pods=1");
+  await user.start("first", "sleep 600");
+  expect(await user.project.run(["job", "run", "--name", "second", ...RUN.slice(2)])).toMatchObject({
+    code: 0,
+    stderr: expect.stringMatching(/exceeded quota.*waits for room/s),
+  });
+  user.configure({ runtime_class: '"absent"' });
+  expect(await user.project.run(RUN)).toMatchObject({ code: 1, stderr: expect.stringContaining("RuntimeClass") });
+  await user.project.ok("job", "cancel", "first");
+  expect((await user.result("second")).status).toBe("succeeded");
 });
 
 describe("doctor", () => {

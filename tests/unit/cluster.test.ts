@@ -11,7 +11,7 @@ import { packChanges, unpackChanges } from "../../src/jobs/cluster/changes.ts";
 import { POLLED } from "../../src/jobs/cluster/protocol.ts";
 import { JobFolder } from "../../src/jobs/store.ts";
 import { jobManifest } from "../../src/kubernetes/manifest.ts";
-import { blockingEvent, podState } from "../../src/kubernetes/pod-state.ts";
+import { blockingEvent, isLackOfRoom, podState } from "../../src/kubernetes/pod-state.ts";
 import { capture } from "../../src/tree/capture.ts";
 import { folderWith, planOf } from "../support/unit.ts";
 
@@ -150,14 +150,28 @@ describe("a pod's state", () => {
     ["blocked", "scheduled: why", condition({ type: "PodScheduled", reason: "Unschedulable", message: "why" })],
     ["ended", "evicted: why", condition({ type: "DisruptionTarget", status: "True", message: "why" })],
     ["ended", "deleted", { metadata: { deletionTimestamp: new Date() } }],
+    [
+      "running",
+      undefined,
+      { ...container({ running: {} }, "Running"), metadata: { deletionTimestamp: new Date(90_000) } },
+    ],
+    ["ended", "deleted", { ...container({ running: {} }, "Running"), metadata: { deletionTimestamp: new Date(0) } }],
     ["ended", "OOMKilled, exit code 137", container({ terminated: { reason: "OOMKilled", exitCode: 137 } }, "Failed")],
   ])("is %s, with the cause %s", (state, cause, pod) => {
-    expect(podState(pod)).toEqual({ state, cause: cause && expect.stringContaining(cause) });
+    expect(podState(pod, 100_000)).toEqual({ state, cause: cause && expect.stringContaining(cause) });
   });
 
-  it("is explained by the last event that blocks it", () => {
-    const events = ["FailedCreate", "FailedCreate", "Scheduled"].map((reason, at) => ({ reason, message: `${at}` }));
-    expect([blockingEvent(events), blockingEvent(events.slice(2))]).toEqual([expect.stringMatching(/: 1$/), undefined]);
+  it("is explained by a warning, until a later event", () => {
+    const events = ["Warning", "Warning", "Normal"].map((type, at) => ({ type, message: `${at}` }));
+    expect([blockingEvent(events.slice(0, 2)), blockingEvent(events)]).toEqual([
+      expect.stringMatching(/: 1$/),
+      undefined,
+    ]);
+  });
+
+  it("waits for another pod only when it lacks room", () => {
+    const causes = ["1 Insufficient memory", "exceeded quota: all", "didn't match Pod's node affinity/selector"];
+    expect(causes.map(isLackOfRoom)).toEqual([true, true, false]);
   });
 });
 

@@ -3,7 +3,7 @@
 import type { Plan } from "../../config/plan.ts";
 import type { ClusterApi } from "../../kubernetes/api.ts";
 import { jobManifest, objectName, secretManifest } from "../../kubernetes/manifest.ts";
-import { blockingEvent, isScalingUp, podState } from "../../kubernetes/pod-state.ts";
+import { blockingEvent, isLackOfRoom, isScalingUp, podState } from "../../kubernetes/pod-state.ts";
 import { isSubscriptionToken } from "../../policy/logins.ts";
 import { type ClusterJob, readClusterJob, writeClusterJob } from "../../store/cluster-jobs.ts";
 import { secretValues } from "../../supervisor/secret-values.ts";
@@ -47,7 +47,10 @@ export class ClusterSession {
     if (typeof name !== "string") return name;
     const pod = await PodClient.connect(this.api, name);
     try {
-      return (await this.ensureUploaded(pod)) ?? (await this.follow(pod));
+      const outcome = await this.ensureUploaded(pod);
+      if (outcome) return outcome;
+      job.setFlag("delivered");
+      return await this.follow(pod);
     } finally {
       pod.close();
     }
@@ -103,7 +106,7 @@ export class ClusterSession {
     for (let waitMs = POD_POLL.firstMs; ; waitMs = Math.min(waitMs * 1.15, POD_POLL.longestMs)) {
       if (!wasSent && job.hasFlag("cancel")) return { status: "cancelled" };
       const pod = (await api.podsOf(job.id)).find(({ metadata }) => !podUid || metadata?.uid === podUid);
-      const found = pod && podState(pod);
+      const found = pod && podState(pod, Date.now());
       if (found?.state === "running") {
         if (!podUid) this.save({ podUid: pod?.metadata?.uid });
         return pod?.metadata?.name ?? "";
@@ -126,8 +129,10 @@ export class ClusterSession {
       const cause = found?.state === "blocked" ? found.cause : pod?.status?.podIP ? undefined : blockingEvent(events);
       if (cause && cause !== blocked?.cause) this.notice(cause);
       blocked = cause ? { cause, sinceMs: blocked?.sinceMs ?? Date.now() } : undefined;
-      if (blocked && (isScalingUp(events) || (await api.hasOtherPod(job.id))))
+      if (blocked && (isScalingUp(events) || (isLackOfRoom(blocked.cause) && (await api.hasOtherPod(job.id))))) {
         blocked.sinceMs = Date.now() + 4 * BLOCKED_MS;
+        job.setFlag("no-room");
+      }
       if (blocked && Date.now() - blocked.sinceMs > BLOCKED_MS) return { status: "failed", error: blocked.cause };
       await pause(waitMs);
     }

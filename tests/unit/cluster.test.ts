@@ -75,6 +75,12 @@ describe("a pod's changes", () => {
     expect([host.names(), fs.readFileSync(host.at("edited"), "utf8")]).toEqual([["edited", "folder", "kept"], "1"]);
   });
 
+  it("may hold a setuid program, which loses that bit, and a setgid folder", async () => {
+    const host = await jobWith({});
+    await host.unpack(packed(["shared", 0o42775], ["shared/program", 0o104755, "x"]));
+    expect(fs.statSync(host.at("shared/program")).mode).toBe(0o100755);
+  });
+
   const outside = folderWith();
   const REFUSED = {
     "a parent folder": packed(["../escaped", FILE, "x"]),
@@ -86,7 +92,6 @@ describe("a pod's changes", () => {
     "a file under the project's symlink": packed(["link/escaped", FILE, "x"]),
     "a file in no folder": packed(["absent/file", FILE]),
     "a device": packed(["device", 0o20666]),
-    "a setuid program": packed(["program", 0o104755, "x"]),
     "a path that is too long": packed(["a".repeat(5000), FILE]),
     "contents that are cut short": packed(["file", FILE, "whole"]).subarray(0, -1),
     "contents that no change names": Buffer.concat([packed(["file", FILE]), Buffer.from("x")]),

@@ -73,8 +73,7 @@ function requireValid({ path, mode, size }: Change): void {
   const isValid =
     kind === FILE ||
     (kind === LINK ? size > 0 && size < MAX_PATH_BYTES : size === 0 && (mode === undefined || kind === FOLDER));
-  if (!isValid || (mode ?? 0) & 0o7000)
-    throw new MalformedError(`a kind of file that cannot be kept at ${quote(path)}`);
+  if (!isValid) throw new MalformedError(`a kind of file that cannot be kept at ${quote(path)}`);
 }
 
 /** Stores the contents, and returns what each path is now. */

@@ -14,7 +14,7 @@ import { stopSession } from "../supervisor/stop.ts";
 import type { ApplyOptions, ApplyResult, Diff, Job, JobEvent, JobOptions, JobResult, Jobs } from "../support/api.ts";
 import { isDiskFull, VibeboxError } from "../support/errors.ts";
 import { removeTree } from "../support/files.ts";
-import { quote } from "../support/text.ts";
+import { quote, truncateList } from "../support/text.ts";
 import { pause } from "../support/time.ts";
 import { ensureSession } from "./checkpoints.ts";
 import { createJob, requireValidName } from "./create-job.ts";
@@ -24,6 +24,7 @@ import { saveUnfetchedCommits } from "./job-commits.ts";
 
 const POLL_MS = 150;
 const POLLS_PER_SCHEDULE = 7;
+const MAX_NAMED = 10;
 const MAX_RETRIES = 100;
 const MAX_PROMPT_BYTES = 100_000;
 
@@ -181,6 +182,9 @@ export class ProjectJobs implements Jobs {
   async diff(reference: string, { statOnly = false } = {}): Promise<Pick<Diff, "files" | "patch">> {
     const job = await this.find(reference);
     await executorOf(job).refreshCopy(job, this.project.notify);
+    const { cluster, unseen = [] } = job.spec;
+    if (cluster && unseen.length)
+      this.project.notify("these changes did not come back from the cluster:", truncateList(unseen, MAX_NAMED));
     return diffJob(this.project, job, statOnly);
   }
 

@@ -40,7 +40,7 @@ const SPEC = z.object({
   base: commitId,
   /** The HEAD of the project's repository when the job was created, if it had one. Older records lack it. */
   head: z.optional(z.string()),
-  /** For a retry: the paths that earlier jobs changed and that checkpoints leave out. */
+  /** The paths that checkpoints leave out, and that an earlier job changed or that did not come back from a pod. */
   unseen: z.optional(z.array(z.string())),
   /** For a retry: the agent's conversation so far, and what to say next in it. */
   resume: z.optional(z.object({ conversation: z.string(), prompt: z.string() })),

@@ -63,7 +63,9 @@ describe("a pod's changes", () => {
     fs.writeFileSync(pod.at("new"), Buffer.from([0, 255]), { mode: 0o755 });
     fs.rmSync(pod.at("folder"), { recursive: true });
     fs.symlinkSync("nowhere", pod.at("folder"));
-    expect(await host.unpack(await pod.pack())).toEqual([]);
+    fs.mkdirSync(pod.at("node_modules"));
+    fs.writeFileSync(pod.at("node_modules/dep"), "");
+    expect([...(await host.unpack(await pod.pack())).keys()]).toEqual(["node_modules"]);
     expect([host.names(), fs.readFileSync(host.at("edited"), "utf8"), fs.readlinkSync(host.at("folder"))]).toEqual([
       ...[["edited", "folder", "kept", "new"], "2", "nowhere"],
     ]);

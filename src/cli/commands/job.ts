@@ -127,11 +127,15 @@ export function register(program: Command, context: Context): void {
     .action(async (job: string, options: ApplyOptions) => {
       const { files, conflicts, skipped } = await (await projectJobs()).apply(job, options, ignoreSignals);
       print(...fileLines(files));
-      if (skipped.length)
+      if (skipped.length) {
+        const where = (await (await projectJobs()).get(job)).on
+          ? "what checkpoints exclude did not come back from the cluster"
+          : "they are still in the job, where `vibebox job attach` reaches them";
         say(
-          `these paths were not applied, because each is masked, is version control data, ${options.branch ? "is in a submodule, needs a git filter, " : ""}or is excluded from checkpoints; they are still in the job, where \`vibebox job attach\` reaches them:`,
+          `these paths were not applied, because each is masked, is version control data, ${options.branch ? "is in a submodule, needs a git filter, " : ""}or is excluded from checkpoints; ${where}:`,
           skipped,
         );
+      }
       if (conflicts.length)
         say(
           "these files conflict; text files now have conflict markers to resolve, and other files keep the host's version:",

@@ -63,12 +63,17 @@ export async function* packChanges(store: ObjectStore, job: JobFolder): AsyncGen
   yield* store.blobs(blobs);
 }
 
-function requireValid({ path, mode, size }: Change): void {
+function isValidPath(path: string): boolean {
   const bytes = encode(path);
   const isName = (name: string): boolean => !["", ".", ".."].includes(name) && !isGitName(name);
   // Another spelling of the same bytes would get past each rule that compares names.
-  if (decode(bytes) !== path || bytes.includes(0) || bytes.length > MAX_PATH_BYTES || !path.split("/").every(isName))
-    throw new MalformedError(`the path ${quote(path)}`);
+  return (
+    decode(bytes) === path && !bytes.includes(0) && bytes.length <= MAX_PATH_BYTES && path.split("/").every(isName)
+  );
+}
+
+function requireValid({ path, mode, size }: Change): void {
+  if (!isValidPath(path)) throw new MalformedError(`the path ${quote(path)}`);
   const kind = mode === undefined ? undefined : kindOf({ mode });
   const isValid =
     kind === FILE ||
@@ -119,9 +124,9 @@ function withChanges(uploaded: Snapshot, changes: Map<string, Entry | undefined>
 
 /**
  * On the host: makes the job's copy what it is in the pod. `file` has the changes since the upload, not compressed.
- * Returns the paths that the pod has changed and the copy did not get, each with the cause.
+ * Returns the paths that the pod has changed and the copy did not get, with the cause of each.
  */
-export async function unpackChanges(store: ObjectStore, job: JobFolder, file: string): Promise<string[]> {
+export async function unpackChanges(store: ObjectStore, job: JobFolder, file: string): Promise<Map<string, string>> {
   const copy = openCopy(job);
   const uploaded = store.refs.get(uploadedRef(job)) ?? (await workOf(store, job)).commit;
   store.refs.set(uploadedRef(job), uploaded);
@@ -132,11 +137,11 @@ export async function unpackChanges(store: ObjectStore, job: JobFolder, file: st
   const now = await store.read(commit);
   const failures = await applySteps(store, copy, differences(now, wanted));
   const excluded = [
-    ...leftOut,
+    ...leftOut.filter(isValidPath),
     ...[...entries.keys()].filter((path) => isLeftOut(now, path) || isLeftOut(wanted, path)),
   ];
-  return [
-    ...[...failures].map(([path, failure]) => `${path} (${failureText(failure)})`),
-    ...excluded.map((path) => `${path.slice(0, 200)} (checkpoints leave it out)`),
-  ];
+  return new Map([
+    ...[...failures].map(([path, failure]) => [path, failureText(failure)] as const),
+    ...excluded.map((path) => [path, "checkpoints leave it out"] as const),
+  ]);
 }

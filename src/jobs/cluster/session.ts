@@ -23,6 +23,7 @@ const POD_POLL = { firstMs: 200, longestMs: 3000 };
 /** A runner logs 20 million characters, each of up to 6 bytes in JSON. */
 const MAX_LOG_BYTES = 150e6;
 const MAX_NAMED = 10;
+const MAX_RECORDED = 1000;
 
 export class ClusterSession {
   private readonly job: JobFolder;
@@ -163,6 +164,15 @@ export class ClusterSession {
     return undefined;
   }
 
+  private recordMissing(causes: Map<string, string>): void {
+    if (!causes.size) return;
+    const { spec } = this.job;
+    const unseen = [...new Set([...(spec.unseen ?? []), ...causes.keys()])].slice(0, MAX_RECORDED);
+    this.job.writeSpec({ ...spec, unseen });
+    const named = [...causes].map(([path, cause]) => `${path} (${cause})`);
+    this.notice(`these changes did not come back: ${truncateList(named, MAX_NAMED).join(", ")}`);
+  }
+
   /** Copies the pod's events until its result, and then its changes. */
   private async follow(pod: PodClient): Promise<Outcome> {
     const { job } = this;
@@ -178,9 +188,7 @@ export class ClusterSession {
       for (const event of events) job.add(event);
       from += events.length;
       if (result) {
-        const missing = await download(pod, job);
-        if (missing.length)
-          this.notice(`these changes did not come back: ${truncateList(missing, MAX_NAMED).join(", ")}`);
+        this.recordMissing(await download(pod, job));
         return result;
       }
       if (!events.length || Date.parse(events.at(-1)?.time ?? "") > Date.now() - 1000) job.setFlag("catch-up", false);

@@ -103,8 +103,8 @@ export async function upload(pod: PodClient, job: JobFolder, plan: Plan, beforeE
   await resultOf(channel);
 }
 
-/** Returns the paths that the job changed and that did not come back, each with the cause. */
-export async function download(pod: PodClient, job: JobFolder): Promise<string[]> {
+/** Returns the paths that the job changed and that did not come back, with the cause of each. */
+export async function download(pod: PodClient, job: JobFolder): Promise<Map<string, string>> {
   const file = path.join(job.path, "changes.download");
   const channel = pod.open("changes", null);
   channel.growWindow();

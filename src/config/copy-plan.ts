@@ -58,14 +58,18 @@ export function podPlan(
 }
 
 /** A job's plan, less all that stays on the host when the job goes to a cluster. */
-export function withoutHost(plan: Plan): Plan {
-  const set = Object.entries(plan.env.set).filter(([name, value]) => !isSubscriptionToken(name, value));
+export function withoutHost(plan: Plan, agent: string | undefined): Plan {
+  const withoutLogins = (env: Record<string, string>): Record<string, string> =>
+    Object.fromEntries(Object.entries(env).filter(([name, value]) => !isSubscriptionToken(name, value)));
   return {
     ...plan,
     shares: plan.shares.filter(({ host }) => host === plan.project.directory),
     guarded: { hidden: [], readOnly: [] },
     git: { mode: "hidden", repositories: [] },
-    env: { passed: [], set: Object.fromEntries(set) },
+    env: { passed: [], set: withoutLogins(plan.env.set) },
+    ownAgents: plan.ownAgents
+      .filter(({ name }) => name === agent)
+      .map((own) => ({ ...own, env: withoutLogins(own.env) })),
     network: { ...plan.network, hostPorts: [] },
     ...{ mcpServers: [], leftBehind: { waiting: [], refused: [] }, secretCommands: {}, sources: [] },
   };

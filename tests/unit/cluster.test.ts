@@ -201,6 +201,13 @@ describe("what goes to a cluster", () => {
     expect(automountServiceAccountToken).toBe(false);
   });
 
+  it("has only that one of the user's own agents that the job runs, without a subscription login", () => {
+    const ownAgents = ["used", "other"].map((name) => ({ name, env: { MODEL: name, KEY: "sk-ant-oat01-fake" } }));
+    expect(withoutHost({ ...planOf(""), ownAgents }, "used").ownAgents).toEqual([
+      { name: "used", env: { MODEL: "used" } },
+    ]);
+  });
+
   it("has no mount, host port or subscription login, and each is named", () => {
     const config = `box.mounts = ["~/notes:/notes:read-only"]
       box.env = ["DISGUISED", "PLAIN"]

@@ -51,7 +51,7 @@ async function uploadOf(job: JobFolder, plan: Plan): Promise<Upload> {
   const isRemote = (url: string): boolean => asSeenByGuest(url) === url;
   return {
     ...{ projectId: job.projectId, id: job.id, spec: { name, task, folder, check, retries, timeoutMs } },
-    plan: withoutHost(plan),
+    plan: withoutHost(plan, "agent" in task ? task.agent : undefined),
     registries: {
       npm: Object.fromEntries(Object.entries(npm).filter(([, url]) => isRemote(url))),
       debian: debian.filter(isRemote).map(withoutLogin),

@@ -68,7 +68,17 @@ async function copyEarlierJob(
     addStages(store, job, [...stagesOf(store, earlier), work.commit]);
     return { work, unseen: await excludedWork(earlier, work) };
   });
-  const unreadable = await copyTree(openCopy(earlier), copy, (relative) => baseName(relative) === ".git");
+  // On this host the file server hides such a path, but a cluster would get its contents.
+  const policy = earlier.spec.cluster && (await ProtectedPathFinder.policyOf(plan));
+  const unreadable = await copyTree(openCopy(earlier), copy, (relative) => {
+    if (baseName(relative) === ".git") return true;
+    if (!policy?.isHidden(relative)) return false;
+    throw new VibeboxError(
+      "conflict",
+      `job ${earlier.id} cannot be retried on a cluster, since its files hold ${quote(relative)}, which is now hidden`,
+      "Apply its work, and start a new job.",
+    );
+  });
   // If such a path were missing from the new copy, it would count as deleted by the job.
   const needed = unreadable.filter((relative) => work.before.entries.has(relative));
   if (needed.length)

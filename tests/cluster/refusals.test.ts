@@ -65,6 +65,16 @@ it("waits for the room that another job takes, and for no other cause", async ()
   expect((await user.result("second")).status).toBe("succeeded");
 });
 
+it("refuses a retry that would upload a file that has been hidden since", async () => {
+  const { project, configure } = await newUser("hidden");
+  configure({ image: '"127.0.0.1:9/no-such-image:1"' });
+  await project.write({ ".env": "secret" }).run(["job", "run", "--name", "early", ...RUN.slice(2)]);
+  expect(await project.configure('box.hide = [".env"]').run(["job", "retry", "early"])).toMatchObject({
+    code: 1,
+    stderr: expect.stringMatching(/\.env.*now hidden/),
+  });
+});
+
 describe("doctor", () => {
   it("passes with the documented Role, and names what another lacks", async () => {
     const { project, admin, link } = await newUser("doctor");

@@ -62,7 +62,7 @@ export declare interface DirectoryEntry {
 /** Root in the guest can bypass a rule that only the guest enforces. */
 export declare type Enforcer = "host" | "guest";
 
-export declare type ErrorCode = "aborted" | "approval_required" | "boot_failed" | "busy" | "config_invalid" | "confirmation_required" | "conflict" | "disk_full" | "download_failed" | "git_failed" | "guest_failed" | "host_unready" | "image_failed" | "internal" | "not_found" | "project_refused" | "record_corrupt" | "sandbox_lost" | "timed_out" | "too_large" | "usage" | "version_mismatch";
+export declare type ErrorCode = "aborted" | "approval_required" | "boot_failed" | "busy" | "cluster_failed" | "config_invalid" | "confirmation_required" | "conflict" | "disk_full" | "download_failed" | "git_failed" | "guest_failed" | "host_unready" | "image_failed" | "internal" | "not_found" | "project_refused" | "record_corrupt" | "sandbox_lost" | "timed_out" | "too_large" | "usage" | "version_mismatch";
 
 export declare interface ExecOptions extends SpawnOptions {
     stdin?: string | Uint8Array;
@@ -218,6 +218,8 @@ export declare interface Job {
     prompt?: string;
     /** Set for a fork, which is a job that a person drives. */
     fork?: true;
+    /** The cluster that the job runs on. */
+    on?: string;
     check: string | null;
     result: JobResult | null;
 }
@@ -263,6 +265,8 @@ export declare interface JobOptions {
     check?: string;
     retries?: number;
     timeoutMs?: number;
+    /** Runs the job on this cluster, which is a `clusters.NAME` in the user's own config. */
+    on?: string;
 }
 
 export declare interface JobResult {
@@ -451,7 +455,7 @@ export declare interface Session {
     };
 }
 
-export declare interface SessionJob extends Pick<Job, "id" | "name" | "status" | "fork"> {
+export declare interface SessionJob extends Pick<Job, "id" | "name" | "status" | "fork" | "on"> {
     /** For a fork: its own sandbox's state and clients. */
     state?: Session["state"];
     clients?: number;

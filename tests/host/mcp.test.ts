@@ -54,7 +54,7 @@ describe("over stdio", () => {
     project.write({ "a.txt": "changed", "b.txt": "new" });
     expect(await call("undo", { path: "a.txt" })).toMatchObject({
       isError: true,
-      content: [{ text: expect.stringMatching(/^usage: .*"path".*name, paths/s) }],
+      content: [{ text: expect.stringMatching(/^usage: .*"path".*name, to, guest, paths/s) }],
     });
     expect(project.read("a.txt")).toBe("changed");
     await get("undo", { name: id, paths: ["a.txt"] });

@@ -42,9 +42,7 @@ it.each([
       "--settings",
       '{"skipDangerousModePermissionPrompt":true}',
       "--dangerously-skip-permissions",
-      "--print",
-      "--",
-      "task",
+      ...["--print", "--output-format", "stream-json", "--verbose", "--", "task"],
     ],
   ],
   [
@@ -57,7 +55,7 @@ it.each([
         "-c",
         'projects={"/home/vibecoder/app"={trust_level="trusted"}}',
       ],
-      ...["--dangerously-bypass-approvals-and-sandbox", "exec", "--skip-git-repo-check", "--", "task"],
+      ...["--dangerously-bypass-approvals-and-sandbox", "exec", "--skip-git-repo-check", "--json", "--", "task"],
     ],
   ],
 ])("gives a job for %s that agent's own options", (name, command) => {

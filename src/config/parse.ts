@@ -47,15 +47,19 @@ const KNOWN_KEYS = Object.entries(configSchema.shape).flatMap(([name, section]) 
 
 const USER_ONLY = "It belongs in your own config, ~/.config/vibebox/config.toml, and never in a project's.";
 
-function suggest(at: KeyPath, key: string): string {
-  if (!at.length && key === "agents") return USER_ONLY;
-  if (at[0] === "agents" || at[0] === "secrets") return "docs/configuration.md lists the keys under “Your own config”.";
-  const elsewhere = KNOWN_KEYS.find((known) => known.endsWith(`.${key}`));
+/** The keys of the table at `at`, which `schema` has just checked. */
+function keysAt(schema: z.core.$ZodType, at: KeyPath): string[] {
+  if (schema instanceof z.ZodRecord) return keysAt(schema.valueType, at.slice(1));
+  if (schema instanceof z.ZodObject)
+    return at.length ? keysAt(schema.shape[String(at[0])], at.slice(1)) : Object.keys(schema.shape);
+  return keysAt((schema as z.ZodPrefault).unwrap(), at);
+}
+
+function suggest(schema: z.ZodType, at: KeyPath, key: string): string {
+  if (!at.length && (key === "agents" || key === "clusters")) return USER_ONLY;
+  const elsewhere = schema === configSchema && KNOWN_KEYS.find((known) => known.endsWith(`.${key}`));
   if (elsewhere) return `"${key}" belongs under [${elsewhere.split(".")[0]}].`;
-  const siblings = KNOWN_KEYS.map((known) => known.split(".")).filter(
-    (parts) => parts.slice(0, -1).join(".") === at.join("."),
-  );
-  const names = siblings.map((parts) => parts.at(-1) ?? "");
+  const names = keysAt(schema, at);
   const typed = key.slice(0, 100).toLowerCase();
   const nearest = names.find((name) => typed.length > 2 && name.startsWith(typed)) ?? closest(typed, names);
   return distance(typed, nearest) < nearest.length * 0.75
@@ -150,7 +154,7 @@ export function checkLayer<Schema extends z.ZodType>(schema: Schema, { data, err
   const errors = result.error.issues.slice(0, 10).map((issue) => {
     const [key = ""] = issue.code === "unrecognized_keys" ? issue.keys : [];
     if (issue.code === "unrecognized_keys")
-      return errorAt([...issue.path, key], "is not a known key", suggest(issue.path, key));
+      return errorAt([...issue.path, key], "is not a known key", suggest(schema, issue.path, key));
     const hasCommand =
       issue.path[0] === "secrets" &&
       Object(Object(data.secrets)[issue.path[1] ?? ""]).command &&

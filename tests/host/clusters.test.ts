@@ -31,7 +31,8 @@ describe("`job run --on`", () => {
     ["another cluster", LAB.replace("lab", "work"), undefined, /The clusters are work/],
     ["no image", LAB.replace(/image.*/, ""), undefined, /clusters\.lab\.image/],
     ["a bad namespace", LAB.replace("jobs", "My Jobs"), undefined, /config\.toml:3.*namespace/],
-    ["a misspelt key", `${LAB}max_paralel = 2`, undefined, /max_parallel/],
+    ["a misspelt key", `${LAB}max_paralel = 2`, undefined, /Did you mean "max_parallel"/],
+    ["a misspelt inner key", `${LAB}resources.limit.cpu = 2`, undefined, /Did you mean "limits"/],
     ["an unknown context", LAB.replace('"test"', '"other"'), undefined, /has no context "other"/],
     ["a broken kubeconfig", LAB, "users: [{ token: fake-token", /is not a valid kubeconfig/],
     ["a server that is down", LAB, undefined, /could not reach the cluster lab at https:\/\/127\.0\.0\.1/],
@@ -49,7 +50,7 @@ describe("`job run --on`", () => {
     configure("");
     expect(await home.project("own", LAB).run(RUN)).toMatchObject({
       code: 1,
-      stderr: expect.stringMatching(/vibebox\.toml.*clusters/),
+      stderr: expect.stringMatching(/vibebox\.toml.*clusters.*your own config/s),
     });
   });
 

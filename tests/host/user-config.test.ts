@@ -114,6 +114,8 @@ describe("the user's own config", () => {
 
   it.each([
     ["", 'secrets.T = { hosts = ["a.test"], command = "touch ran" }', /vibebox\.toml:1: secrets\.T .*your own config/s],
+    ['[agents.x]\ncomand = "x"', "", /config\.toml:2: agents\.x\.comand is not a known key.*Did you mean "command"/s],
+    ['[secrets.A]\nhost = ["a.example"]', "", /config\.toml:2: secrets\.A\.host is not.*Did you mean "hosts"/s],
     ["", '[agents.x]\ncommand = "x"', /vibebox\.toml:1: agents is not a known key.*your own config/s],
     ['\n\nbox.shell = "csh"', "", /config\.toml:3: box\.shell must be/],
     ['box.mounts = ["~/none:/x"]', 'box.mounts = ["~/data:/y"]', /config\.toml:1: box\.mounts "~\/none/],

@@ -32,6 +32,7 @@ describe("a job's pod", () => {
         'box.hide = [".env"]',
         'box.mounts = ["~/notes:/notes:read-only"]',
         'network.mode = "allowlist"',
+        `network.allow = ["${HOST}"]`,
         ...["TOKEN", "CLAUDE_CODE_OAUTH_TOKEN", "DISGUISED"].map((name) => `secrets.${name} = ["${HOST}"]`),
       ],
     });

@@ -93,7 +93,7 @@ async function newFork(files) {
   const box = project(`fork-${files}`);
   fill(box.dir, files);
   await box("exec", "true");
-  const seconds = await median(3, (at) => stopAll().then(() => box("fork", `new-${at}`, "true")));
+  const seconds = await median(3, (at) => stopAll().then(() => box("fork", `new-${at}`, "--", "true")));
   await stopAll();
   return seconds;
 }
@@ -286,7 +286,7 @@ const SECTIONS = {
     await box("exec", "true");
     await stopAll();
     for (let count = 1; count <= 8; count++) {
-      await box("fork", `open-${count}`, "sh", "-c", "until systemctl is-system-running; do sleep 1; done");
+      await box("fork", `open-${count}`, "--", "sh", "-c", "until systemctl is-system-running; do sleep 1; done");
       if (![1, 4, 8].includes(count)) continue;
       const forks = JSON.parse(box.output("job", "list", "--json"));
       const each = forks.map(({ id }) => usage(path.join(process.env.HOME, ".vibebox/instances", id)).memory);

@@ -149,9 +149,12 @@ export function parseLayer(source: string, fileName: string): ParsedLayer {
 
 /** Throws for the first fault in the file. */
 export function checkLayer<Schema extends z.ZodType>(schema: Schema, { data, errorAt }: ParsedLayer): z.output<Schema> {
-  const result = schema.safeParse(data);
+  const result = schema.safeParse(data, { reportInput: true });
   if (result.success) return result.data;
-  const errors = result.error.issues.slice(0, 10).map((issue) => {
+  // A key that is missing is often there under a wrong spelling, so all other faults come first.
+  const faults = result.error.issues.filter(({ input }) => input !== undefined);
+  if (!faults.length) throw errorAt(result.error.issues[0]?.path ?? [], "is missing");
+  const errors = faults.slice(0, 10).map((issue) => {
     const [key = ""] = issue.code === "unrecognized_keys" ? issue.keys : [];
     if (issue.code === "unrecognized_keys")
       return errorAt([...issue.path, key], "is not a known key", suggest(schema, issue.path, key));

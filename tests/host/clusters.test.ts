@@ -29,7 +29,8 @@ describe("`job run --on`", () => {
   it.each([
     ["no clusters", "", undefined, /no cluster "lab".*\n.*\[clusters\.NAME\]/],
     ["another cluster", LAB.replace("lab", "work"), undefined, /The clusters are work/],
-    ["no image", LAB.replace(/image.*/, ""), undefined, /clusters\.lab\.image/],
+    ["no image", LAB.replace(/image.*/, ""), undefined, /config\.toml:1: clusters\.lab\.image is missing/],
+    ["a misspelt required key", LAB.replace("namespace", "namspace"), undefined, /toml:3.*Did you mean "namespace"/s],
     ["a bad namespace", LAB.replace("jobs", "My Jobs"), undefined, /config\.toml:3.*namespace/],
     ["a misspelt key", `${LAB}max_paralel = 2`, undefined, /Did you mean "max_parallel"/],
     ["a misspelt inner key", `${LAB}resources.limit.cpu = 2`, undefined, /Did you mean "limits"/],

@@ -15,17 +15,18 @@ function writeInHome(name, text) {
 
 const lastJob = (box) => JSON.parse(box.output("job", "list", "--json")).at(-1).id;
 
-/** The upload alone, as the job's log reports it, and all of `job run`. */
+/** The upload, from its first line in the log until the pod has taken the project in, and all of `job run`. */
 async function uploadOf(files) {
   const box = project(`upload-${files}`);
   fill(box.dir, files);
   const uploads = [];
   const whole = await median(3, async () => {
     const seconds = await box("job", "run", ...ON, "--", "true");
+    const returnedMs = Date.now();
     await box("job", "wait", lastJob(box));
-    uploads.push(
-      Number(/uploaded the project in ([\d.]+) s/.exec(box.output("job", "logs", lastJob(box), "--json"))[1]),
-    );
+    const events = box.output("job", "logs", lastJob(box), "--json").trim().split("\n");
+    const { time } = JSON.parse(events.find((event) => event.includes("uploading the project")));
+    uploads.push((returnedMs - Date.parse(time)) / 1000);
     return seconds;
   });
   return { whole, upload: await median(3, (at) => uploads[at]) };

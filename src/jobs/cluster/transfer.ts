@@ -65,7 +65,7 @@ export async function upload(pod: PodClient, job: JobFolder, plan: Plan, beforeE
   const copy = openCopy(job);
   const inTar = (stats: fs.Stats): number => TAR_BLOCK * (1 + (stats.isFile() ? Math.ceil(stats.size / TAR_BLOCK) : 0));
   const [request, total] = await Promise.all([uploadOf(job, plan), diskUsage(copy, inTar)]);
-  const startedMs = Date.now();
+  job.add({ type: "notice", text: `uploading the project: ${formatBytes(total)}` });
   const channel = pod.open("upload", request);
   const moved = abortOnStall(channel);
   // Only these variables, since tar takes options from others. This one keeps a Mac's tar from adding its own files.
@@ -75,7 +75,7 @@ export async function upload(pod: PodClient, job: JobFolder, plan: Plan, beforeE
   const packed = successOf(tar, "host_unready", "tar");
   packed.catch(() => {});
   const gzip = createGzip({ level: 1, chunkSize: 1 << 16 });
-  let [sent, reportedMs] = [0, startedMs];
+  let [sent, reportedMs] = [0, Date.now()];
   try {
     for await (const bytes of (tar.stdout as Readable).pipe(gzip) as AsyncIterable<Buffer>) {
       if (!channel.isOpen) await resultOf(channel);
@@ -93,11 +93,7 @@ export async function upload(pod: PodClient, job: JobFolder, plan: Plan, beforeE
   } finally {
     tar.kill();
   }
-  const seconds = ((Date.now() - startedMs) / 1000).toFixed(1);
-  job.add({
-    type: "notice",
-    text: `uploaded the project in ${seconds} s: ${formatBytes(total)}, compressed to ${formatBytes(sent)}`,
-  });
+  job.add({ type: "notice", text: `sent the project, compressed to ${formatBytes(sent)}; the pod is unpacking it` });
   beforeEnd();
   channel.end();
   await resultOf(channel);

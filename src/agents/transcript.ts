@@ -22,6 +22,8 @@ interface Line {
   errors?: unknown[];
   /** To be added to the tokens so far. */
   usage?: TokenUsage;
+  /** The tokens of the whole conversation, with those from before it was resumed. */
+  total?: TokenUsage;
 }
 
 const fieldsOf = (value: unknown): Record<string, unknown> => Object(value);
@@ -36,6 +38,12 @@ export const addUsage = (one: TokenUsage, other: TokenUsage): TokenUsage => ({
   inputTokens: one.inputTokens + other.inputTokens,
   cachedInputTokens: one.cachedInputTokens + other.cachedInputTokens,
   outputTokens: one.outputTokens + other.outputTokens,
+});
+
+const subtractUsage = (one: TokenUsage, other: TokenUsage): TokenUsage => ({
+  inputTokens: Math.max(0, one.inputTokens - other.inputTokens),
+  cachedInputTokens: Math.max(0, one.cachedInputTokens - other.cachedInputTokens),
+  outputTokens: Math.max(0, one.outputTokens - other.outputTokens),
 });
 
 const FORMATS: Record<TranscriptFormat, (line: Record<string, unknown>) => Line> = {
@@ -62,7 +70,7 @@ const FORMATS: Record<TranscriptFormat, (line: Record<string, unknown>) => Line>
     if (type === "error") return { errors: [message] };
     if (type === "turn.completed")
       return {
-        usage: {
+        total: {
           inputTokens: sumOf(tokens.input_tokens),
           cachedInputTokens: sumOf(tokens.cached_input_tokens),
           outputTokens: sumOf(tokens.output_tokens),
@@ -128,18 +136,26 @@ function summaryOf(input: unknown): string {
 export class Transcript {
   conversation: string | undefined;
   lastMessage: string | undefined;
+  /** The tokens of this run alone. */
   usage: TokenUsage | undefined;
   /** Whether the agent has said or done anything. */
   hasWorked = false;
   private readonly format: TranscriptFormat;
   private readonly onStep: (step: Step) => void;
+  private readonly earlierUsage: TokenUsage;
   private partialLine = "";
   private isLineTooLong = false;
   private partialMessage = "";
 
-  constructor(format: TranscriptFormat, onStep: (step: Step) => void) {
+  /** `earlierUsage` is the `total` of the conversation that this run resumes. */
+  constructor(format: TranscriptFormat, onStep: (step: Step) => void, earlierUsage = NO_TOKENS) {
     this.format = format;
     this.onStep = onStep;
+    this.earlierUsage = earlierUsage;
+  }
+
+  get total(): TokenUsage {
+    return addUsage(this.earlierUsage, this.usage ?? NO_TOKENS);
   }
 
   write(text: string): void {
@@ -165,7 +181,7 @@ export class Transcript {
     else if (text) this.onStep({ type: "output", stream: "stdout", text: text + ending });
   }
 
-  private read({ conversation, messages = [], delta, tools = [], errors = [], usage }: Line): void {
+  private read({ conversation, messages = [], delta, tools = [], errors = [], usage, total }: Line): void {
     // The id goes into a later command line.
     if (/^\w[\w-]{0,99}$/.test(textOf(conversation))) this.conversation = textOf(conversation);
     if (delta === undefined) this.endMessage();
@@ -177,6 +193,7 @@ export class Transcript {
     }
     for (const error of errors) this.fail(textOf(error));
     if (usage) this.usage = addUsage(this.usage ?? NO_TOKENS, usage);
+    if (total) this.usage = subtractUsage(total, this.earlierUsage);
   }
 
   private endMessage(): void {

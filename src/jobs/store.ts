@@ -3,7 +3,16 @@
 import fs from "node:fs";
 import path from "node:path";
 import * as z from "zod/mini";
-import { commitId, type JobSpec, jobIds, jobRecordFile, readJobSpec } from "../store/job-records.ts";
+import {
+  CONVERSATION,
+  type Conversation,
+  commitId,
+  type JobSpec,
+  jobIds,
+  jobRecordFile,
+  readJobSpec,
+  TOKEN_USAGE,
+} from "../store/job-records.ts";
 import { LineReader } from "../store/lines.ts";
 import { jobsFolder } from "../store/paths.ts";
 import { backupOf, readRecordIfIntact, writeRecord, writeRecordWithBackup } from "../store/records.ts";
@@ -19,7 +28,7 @@ export const JOB_RESULT = z.object({
   durationMs: z.number(),
   error: z.nullable(z.string()),
   message: z.optional(z.string()),
-  usage: z.optional(z.object({ inputTokens: z.number(), cachedInputTokens: z.number(), outputTokens: z.number() })),
+  usage: z.optional(TOKEN_USAGE),
 });
 
 const BRANCHED = z.object({
@@ -179,13 +188,13 @@ export class JobFolder {
     writeRecord(this.file("git-start.json"), { commit });
   }
 
-  /** The id of the conversation that the job's agent had. */
-  conversation(): string | undefined {
-    return readRecordIfIntact(this.file("conversation.json"), z.object({ id: z.string() }))?.id;
+  /** The conversation that the job's agent had. */
+  conversation(): Conversation | undefined {
+    return readRecordIfIntact(this.file("conversation.json"), CONVERSATION);
   }
 
-  recordConversation(id: string): void {
-    writeRecord(this.file("conversation.json"), { id }, { flush: false });
+  recordConversation(conversation: Conversation): void {
+    writeRecord(this.file("conversation.json"), conversation, { flush: false });
   }
 
   /** Why the job's cluster cannot be reached at the moment. */

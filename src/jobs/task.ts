@@ -5,7 +5,7 @@ import { unattendedCommand } from "../agents/launch.ts";
 import { addUsage, NO_TOKENS, type Step, Transcript } from "../agents/transcript.ts";
 import { Frame } from "../link/frames.ts";
 import { agentNamed } from "../policy/agents.ts";
-import type { JobSpec } from "../store/job-records.ts";
+import type { Conversation, JobSpec } from "../store/job-records.ts";
 import type { Client } from "../supervisor/client.ts";
 import { resultOf } from "../supervisor/protocol.ts";
 import type { JobResult } from "../support/api.ts";
@@ -62,12 +62,15 @@ export class Task {
 
     const plan = await client.request("plan", null);
     const format = agentNamed(task.agent, plan.ownAgents).transcript?.format;
-    const runAgent = async (prompt: string, conversation?: string): Promise<{ code: number; hasWorked: boolean }> => {
-      const transcript = format && new Transcript(format, (step) => this.log(step));
+    const runAgent = async (
+      prompt: string,
+      conversation?: Conversation,
+    ): Promise<{ code: number; hasWorked: boolean }> => {
+      const transcript = format && new Transcript(format, (step) => this.log(step), conversation?.total);
       if (transcript) this.transcripts.push(transcript);
       const { code } = await this.run(
         client,
-        unattendedCommand(plan, task.agent, prompt, conversation),
+        unattendedCommand(plan, task.agent, prompt, conversation?.id),
         env,
         transcript,
       );
@@ -103,7 +106,10 @@ export class Task {
       done();
     };
     channel.end();
-    const code = await resultOf<number>(channel).finally(() => transcript?.end());
+    const code = await resultOf<number>(channel).finally(() => {
+      transcript?.end();
+      if (transcript) this.recordConversation(transcript);
+    });
     return { code, output: tail.lines(200).join("\n").replaceAll("\0", "") };
   }
 
@@ -111,7 +117,11 @@ export class Task {
     const known = transcript.conversation;
     transcript.write(text);
     // Recorded at once, so that a retry finds it after a crash.
-    if (transcript.conversation && !known) this.job.recordConversation(transcript.conversation);
+    if (!known) this.recordConversation(transcript);
+  }
+
+  private recordConversation({ conversation: id, total }: Transcript): void {
+    if (id) this.job.recordConversation({ id, total });
   }
 
   private log(step: Step): void {

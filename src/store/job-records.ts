@@ -23,6 +23,20 @@ export const jobBaseRef = (id: string): string => `jobs/${id}`;
 
 export const commitId = z.string().check(z.regex(/^[0-9a-f]{40}$/));
 
+export const TOKEN_USAGE = z.object({
+  inputTokens: z.number(),
+  cachedInputTokens: z.number(),
+  outputTokens: z.number(),
+});
+
+export const CONVERSATION = z.object({
+  id: z.string(),
+  /** The tokens that it has used so far, in this job and in earlier ones. */
+  total: z.optional(TOKEN_USAGE),
+});
+
+export type Conversation = z.infer<typeof CONVERSATION>;
+
 const SPEC = z.object({
   name: z.nullable(z.string()),
   created: z.string(),
@@ -43,7 +57,7 @@ const SPEC = z.object({
   /** The paths that checkpoints leave out, and that an earlier job changed or that did not come back from a pod. */
   unseen: z.optional(z.array(z.string())),
   /** For a retry: the agent's conversation so far, and what to say next in it. */
-  resume: z.optional(z.object({ conversation: z.string(), prompt: z.string() })),
+  resume: z.optional(z.object({ conversation: CONVERSATION, prompt: z.string() })),
   /** The private copy. */
   directory: z.string(),
   /** Where it runs, if not on this host. */

@@ -77,6 +77,15 @@ describe.each(Object.keys(LINES))("the transcript of %s", (format) => {
   });
 });
 
+it.each([
+  ["claude", { inputTokens: 10, cachedInputTokens: 3, outputTokens: 2 }, 14],
+  ["codex", { inputTokens: 6, cachedInputTokens: 0, outputTokens: 1 }, 10],
+])("counts only the new tokens when %s resumes a conversation", (format, usage, total) => {
+  const transcript = new Transcript(format, () => {}, { inputTokens: 4, cachedInputTokens: 3, outputTokens: 1 });
+  transcript.write(textOf(LINES[format]));
+  expect([transcript.usage, transcript.total.inputTokens]).toEqual([usage, total]);
+});
+
 it("passes on a line that is not JSON as output", () => {
   expect(read("claude", "a warning\n{cut").steps.map(({ text }) => text)).toEqual(["a warning\n", "{cut"]);
 });

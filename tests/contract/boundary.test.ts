@@ -145,10 +145,12 @@ while not select.select([sys.stdin], [], [], 0)[0]:
         try: seen.add(open(name).read())
         except OSError: pass
     reads += 1
-print(seen, reads > 100)`;
+    if reads == 100: print("read 100 times", flush=True)
+print(seen)`;
     const reader = project.spawn(["exec", "sudo", "python3", "-c", script]);
     await eventually(() => expect(reader.text("stdout")).toBe("\n"));
-    for (let save = 0; save < 5000; save++) {
+    // A slow guest gets more saves, so that its first 100 reads all race with them.
+    for (let save = 0; save < 5000 || (reader.exitCode === null && reader.text("stdout") === "\n"); save++) {
       // The new contents wait outside the shares, as they do under a hidden name or in an editor's own folder.
       const [waiting, name] = [`${home.dir}.saved`, save % 2 ? ".env" : "keys/saved.pem"];
       fs.writeFileSync(waiting, SECRET);
@@ -157,7 +159,7 @@ print(seen, reads > 100)`;
       await sleep(1);
     }
     reader.stdin.end();
-    expect((await reader.done).stdout).toBe("\n{''} True\n");
+    expect((await reader.done).stdout).toBe("\nread 100 times\n{''}\n");
   });
 
   it("hide a new secret after the host has renamed the project", async () => {

@@ -164,7 +164,7 @@ describe("no read is stale", () => {
     expect(before).not.toBe(project.shell(digest));
   });
 
-  it("after a flood that overflows the host's watcher", async () => {
+  longTest("after a flood that overflows the host's watcher", async () => {
     fill(200, "one");
     project.write({ "flood/.keep": "" });
     await project.sh(`${digest}; ls flood`);

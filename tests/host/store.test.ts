@@ -4,6 +4,7 @@ import { randomBytes } from "node:crypto";
 import { once } from "node:events";
 import fs from "node:fs";
 import { describe, expect, it, onTestFinished } from "vitest";
+import { longTest } from "../support/long.ts";
 import { duringWrites, eventually, Home } from "../support/project.ts";
 import { SmallDisk } from "../support/small-disk.ts";
 
@@ -11,7 +12,7 @@ const home = new Home();
 const fullHome = new Home();
 const bytesIn = (folder) => Number.parseInt(home.shell(`du -sB1 '${folder}'`), 10);
 
-it("takes little more room than the checkpoints that it keeps, and `list` shows that room", async () => {
+longTest("takes little more room than the checkpoints that it keeps, and `list` shows that room", async () => {
   const project = home.project("bounded");
   for (let count = 0; count < 45; count++) await project.write({ data: randomBytes(1e6) }).ok("checkpoint");
   const bytes = bytesIn(project.state("checkpoints"));

@@ -79,7 +79,7 @@ describe("a repository with a submodule", () => {
     expect([repository.has("vibebox.toml"), repository.read("new.key")]).toEqual([true, "secret\n"]);
   });
 
-  it("private: sees the host's origin, and is pushed from the host with no hook and no force", async () => {
+  longTest("private: sees the host's origin, and is pushed from the host with no hook and no force", async () => {
     const repository = newRepository("pushed", ...PRIVATE, 'box.path = "host"');
     onTestFinished(() => powerOff(repository));
     const remote = new Folder(home.path("remote.git"), home.env);
@@ -216,7 +216,7 @@ describe("a subfolder of a linked worktree", () => {
     expect(await web.sh("ls $(pwd -P)/..")).toBe("web");
   });
 
-  it("commits without losing the rest of the repository", async () => {
+  longTest("commits without losing the rest of the repository", async () => {
     const { worktree, web } = newWorktree("feature");
     await web.configure('box.git = "private"').ok("allow");
     await web.sh("echo changed >index.js; git add -A; git commit -qm 'web only'");

@@ -29,7 +29,7 @@ describe("the idle timeout", () => {
     expect(await project.session()).toMatchObject({ state: "suspended", clients: 0 });
   });
 
-  it("does not count time while the host sleeps, and the guest's clock is set afterwards", async () => {
+  longTest("does not count time while the host sleeps, and the guest's clock is set afterwards", async () => {
     const client = project.spawn(["exec", "sh", "-c", "echo ready; while read -r _; do date +%s; done"]);
     await eventually(() => expect(client.text("stdout")).toBe("ready\n"));
     const processes = project.processes();
@@ -123,7 +123,7 @@ describe("the supervisor", () => {
     );
   });
 
-  it("lets a client exit on SIGTERM when the guest is not responding", async () => {
+  longTest("lets a client exit on SIGTERM when the guest is not responding", async () => {
     const client = project.spawn(["exec", "sh", "-c", "trap '' TERM; echo $$; exec cat"]);
     await eventually(() => expect(client.text("stdout")).toMatch(/\n/));
     const qemu = project.processes().find(({ args }) => /^qemu-system/.test(args));
@@ -146,7 +146,7 @@ describe("the supervisor", () => {
     expect(isAlive(unrelated.pid)).toBe(true);
   });
 
-  it("names what needs a restart, grows the disk, and never shrinks it", async () => {
+  longTest("names what needs a restart, grows the disk, and never shrinks it", async () => {
     await project.sh("echo kept >~/before-resize");
     onTestFinished(() => void project.configure(DISK));
     project.configure("box.disk_gb = 8", "box.cpu_count = 1");

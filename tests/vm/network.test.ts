@@ -154,7 +154,7 @@ s.sendall(f"GET / HTTP/1.0\\r\\nHost: ${HOST}\\r\\nX-Slow: {os.environ['TOKEN']}
     expect((await child.done).stdout).toBe("first\nsecond\n");
   });
 
-  it("open a WebSocket", async () => {
+  longTest("open a WebSocket", async () => {
     fs.cpSync("node_modules/ws", project.path("node_modules/ws"), { recursive: true });
     const script = `const socket = new (require("ws"))("wss://${HOST}:${ports.secure}", { headers: { "x-api-key": process.env.TOKEN } });
       socket.on("open", () => socket.send("ping")).on("message", (data) => { console.log(String(data)); socket.close(); })`;

@@ -90,7 +90,7 @@ it("refuses a sandbox method's invalid argument by name, before anything happens
   expect(result).toEqual([...named.split(" ").map((name) => `usage ${name}`), "kept"]);
 });
 
-it("explains and logs as the commands do, and keeps a sandbox running after close", async () => {
+longTest("explains and logs as the commands do, and keeps a sandbox running after close", async () => {
   const other = otherHome.project("held", "supervisor.auto_shutdown_ms = 0");
   const [first, aborted] = await program(
     `

@@ -34,7 +34,7 @@ describe("a resumed guest", () => {
     expect([project.read("unrelated"), project.has("deleted")]).toEqual(["new\n", false]);
   });
 
-  it("keeps serving from a server that has a project file open", async () => {
+  longTest("keeps serving from a server that has a project file open", async () => {
     const script = `import socket
 page = open("page"); server = socket.create_server(("127.0.0.1", 7341))
 while True:
@@ -51,7 +51,7 @@ while True:
     await eventually(async () => expect(await page()).toBe("after"));
   });
 
-  it("gets a new seed, and rekeys its random generator, before each first command", async () => {
+  longTest("gets a new seed, and rekeys its random generator, before each first command", async () => {
     await project.sh(`sudo sh -ec 'mount -t tracefs none /mnt; cd /mnt
       echo "p:seed random_ioctl seed=+8(\\$arg3):x64" >kprobe_events; echo "p:rekey crng_reseed" >>kprobe_events
       echo 1 >events/kprobes/enable'`);

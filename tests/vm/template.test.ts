@@ -2,6 +2,7 @@
 import fs from "node:fs";
 import path from "node:path";
 import { beforeAll, expect, it } from "vitest";
+import { longTest } from "../support/long.ts";
 import { Home, suite } from "../support/project.ts";
 
 // No other test uses this size, so this file has a template of its own.
@@ -65,7 +66,7 @@ it("gives each guest its own disk, random state, boot id, machine id and keys", 
   expect(facts[0].filter((fact) => facts[1].includes(fact))).toEqual([]);
 });
 
-it("is dropped for a real boot when it is damaged, and made again", async () => {
+longTest("is dropped for a real boot when it is damaged, and made again", async () => {
   const project = home.project("one", SIZE, "box.disk_gb = 3");
   const memory = path.join(ownTemplate(), "memory");
   fs.writeFileSync(memory, "damage", { flag: "r+" });

@@ -123,6 +123,14 @@ describe("the supervisor", () => {
     );
   });
 
+  it.runIf(process.arch === "x64")("keeps systemd from patching an emulated kernel's allocator", async () => {
+    await project.ok("exec", "true");
+    if (!isEmulated(project)) await project.ok("stop", "--power-off");
+    const script = `until systemctl is-system-running --quiet; do sleep 0.5; done
+      grep '^kernel ' /sys/fs/cgroup/system.slice/memory.stat`;
+    expect((await project.run(["exec", "sh", "-c", script], { env: EMULATION })).stdout).toBe("kernel 0\n");
+  });
+
   longTest("lets a client exit on SIGTERM when the guest is not responding", async () => {
     const client = project.spawn(["exec", "sh", "-c", "trap '' TERM; echo $$; exec cat"]);
     await eventually(() => expect(client.text("stdout")).toMatch(/\n/));

@@ -27,9 +27,15 @@ export const JAILED_DEVICES = "/machine/devices";
  * other processors.
  */
 export function processorOptions({ architecture, kvm }: Pick<Hardware, "architecture" | "kvm">): string[] {
-  // Each x86 processor would take most of a second to time its delay loop. No virtual device needs that to be exact.
-  const intel = architecture === "x86_64" ? ["noreplace-smp", "lpj=10000000"] : [];
-  return kvm ? [] : ["maxcpus=1", ...intel];
+  const x86Options = [
+    "noreplace-smp",
+    // Each x86 processor would take most of a second to time its delay loop. No virtual device needs that to be exact.
+    "lpj=10000000",
+    // When the kernel patches code that another processor is running, the emulator can keep the patch's temporary
+    // breakpoint, and the kernel panics. systemd's start would patch this accounting into every allocation.
+    "cgroup.memory=nokmem,nosocket,nobpf",
+  ];
+  return kvm ? [] : ["maxcpus=1", ...(architecture === "x86_64" ? x86Options : [])];
 }
 
 export interface Hardware {

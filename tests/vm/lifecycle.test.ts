@@ -10,6 +10,13 @@ const project = home.project("app", DISK);
 const EMULATION = { VIBEBOX_ACCELERATION: "emulation" };
 const isEmulated = (sandbox) => sandbox.processes().some(({ args }) => args.includes("tcg"));
 
+/** A script's output in an emulated guest, even on a host with KVM. */
+async function emulatedOutput(script) {
+  await project.ok("exec", "true");
+  if (!isEmulated(project)) await project.ok("stop", "--power-off");
+  return (await project.run(["exec", "sh", "-c", script], { env: EMULATION })).stdout;
+}
+
 describe("the idle timeout", () => {
   const IDLE_SECONDS = 3;
   beforeEach(() => void project.configure(DISK, `supervisor.auto_shutdown_ms = ${IDLE_SECONDS * 1000}`));
@@ -112,10 +119,7 @@ describe("the supervisor", () => {
   });
 
   it("probes an emulated bus on one processor, and then starts the others", async () => {
-    await project.ok("exec", "true");
-    if (!isEmulated(project)) await project.ok("stop", "--power-off");
-    const { stdout } = await project.run(["exec", "sh", "-c", "nproc; sudo dmesg"], { env: EMULATION });
-    const [processors, ...log] = stdout.split("\n");
+    const [processors, ...log] = (await emulatedOutput("nproc; sudo dmesg")).split("\n");
     const lastProbe = log.findLastIndex((line) => /pci 0000:.*BAR/.test(line));
     expect([processors, lastProbe > 0]).toEqual(["2", true]);
     expect(log.findIndex((line) => /Booting Node 0 Processor 1|Booted secondary/.test(line))).toBeGreaterThan(
@@ -124,11 +128,8 @@ describe("the supervisor", () => {
   });
 
   it.runIf(process.arch === "x64")("keeps systemd from patching an emulated kernel's allocator", async () => {
-    await project.ok("exec", "true");
-    if (!isEmulated(project)) await project.ok("stop", "--power-off");
-    const script = `until systemctl is-system-running --quiet; do sleep 0.5; done
-      grep '^kernel ' /sys/fs/cgroup/system.slice/memory.stat`;
-    expect((await project.run(["exec", "sh", "-c", script], { env: EMULATION })).stdout).toBe("kernel 0\n");
+    await eventually(async () => expect(await emulatedOutput("systemctl is-system-running")).toBe("running\n"));
+    expect(await emulatedOutput("grep '^kernel ' /sys/fs/cgroup/system.slice/memory.stat")).toBe("kernel 0\n");
   });
 
   longTest("lets a client exit on SIGTERM when the guest is not responding", async () => {

@@ -31,8 +31,9 @@ export function processorOptions({ architecture, kvm }: Pick<Hardware, "architec
     "noreplace-smp",
     // Each x86 processor would take most of a second to time its delay loop. No virtual device needs that to be exact.
     "lpj=10000000",
-    // When the kernel patches code that another processor is running, the emulator can keep the patch's temporary
-    // breakpoint, and the kernel panics. systemd's start would patch this accounting into every allocation.
+    // Cgroups do not count the kernel's own memory. To count it, the kernel would patch its allocator when systemd
+    // starts. If another processor is running that code, the emulator can keep the patch's temporary breakpoint, and
+    // the kernel panics.
     "cgroup.memory=nokmem,nosocket,nobpf",
   ];
   return kvm ? [] : ["maxcpus=1", ...(architecture === "x86_64" ? x86Options : [])];

@@ -197,6 +197,8 @@ export class HostChanges {
 
     outbox.invalidateName(parent, name, isSameNode);
     if (change.isRename || !isSameNode) outbox.invalidateNode(parent, true);
+    // A file that has other names now has another link count.
+    if (change.departed?.links.length) outbox.invalidateNode(change.departed, false);
     if (node && found && node.access !== "hidden") {
       outbox.invalidateNode(node, !node.isFolder);
       Object.assign(node, { version: versionOf(found.stats), isChangedByGuest: false, isTouched: false });

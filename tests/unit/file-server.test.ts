@@ -6,7 +6,7 @@ import { describe, expect, it, onTestFinished, vi } from "vitest";
 import { Kernel } from "../support/fuse.ts";
 import { folderWith } from "../support/unit.ts";
 
-const [INVALIDATE_NAME, STORE, DROP_CACHES] = [3, 4, 1001];
+const [INVALIDATE_NODE, INVALIDATE_NAME, STORE, DROP_CACHES] = [2, 3, 4, 1001];
 
 function serve(files, options, saved, app = folderWith(files)) {
   const kernel = new Kernel([{ source: app }], options, saved);
@@ -82,6 +82,21 @@ describe("the guest's cache", () => {
     const node = kernel.at("0/file");
     fs.writeFileSync(elsewhere, "newer");
     await expect.poll(() => kernel.invalidated(), { timeout: 20_000 }).toContain(node);
+  });
+
+  it.each([
+    ["deletes", (file) => fs.rmSync(file)],
+    ["replaces", (file) => replace(file, "new")],
+  ])("loses a file's link count when the host %s another of its names", async (_, change) => {
+    const app = folderWith({ file: "old" });
+    fs.linkSync(`${app}/file`, `${app}/link`);
+    const { kernel } = serve({}, {}, undefined, app);
+    const node = kernel.at("0/file");
+    expect(kernel.at("0/link")).toBe(node);
+    change(`${app}/link`);
+    await kernel.server.sync();
+    const nodes = kernel.notifications.filter(({ code }) => code === INVALIDATE_NODE);
+    expect(nodes.map(({ body }) => body.readUInt32LE(0))).toContain(node);
   });
 
   it("gets a folder's other small files once the guest reads several", () => {

@@ -52,7 +52,7 @@ it("gives the same results as a plain folder, for random operations of the guest
       expect(await sides[side](request), `${side}: ${request}`).toBe(await reference(request));
     }
   });
-  await fc.assert(property, { numRuns: 30, endOnFailure: true });
+  await fc.assert(property, { seed: 565245288, numRuns: 30, endOnFailure: true });
 });
 
 describe("a program in the guest", () => {

@@ -35,6 +35,9 @@ export class Outbox {
   private lastInvalidation = 0;
   private acknowledged = 0;
   private lastTimeMs = 0;
+  /** What the current batch has written so far. */
+  private unsent: Buffer[] | undefined;
+  private unsentBytes = 0;
   private readonly waiting = new Map<number, Deferred<void>>();
 
   constructor(stream: Writable) {
@@ -42,7 +45,7 @@ export class Outbox {
   }
 
   get isFull(): boolean {
-    return this.stream.writableLength > MAX_UNSENT_BYTES;
+    return this.stream.writableLength + this.unsentBytes > MAX_UNSENT_BYTES;
   }
 
   /** `unique` is the request's number, as the eight bytes that the guest sent. */
@@ -55,11 +58,16 @@ export class Outbox {
 
   /** Sends all that `send` writes with one system call. */
   batch(send: () => void): void {
-    this.stream.cork();
+    if (this.unsent) return void send();
+    const unsent: Buffer[] = [];
+    this.unsent = unsent;
     try {
       send();
     } finally {
-      this.stream.uncork();
+      const bytes = Buffer.concat(unsent, this.unsentBytes);
+      this.unsent = undefined;
+      this.unsentBytes = 0;
+      if (bytes.length) this.stream.write(bytes);
     }
   }
 
@@ -194,8 +202,10 @@ export class Outbox {
   }
 
   private write(...parts: Buffer[]): void {
-    this.batch(() => {
-      for (const part of parts) if (part.length) this.stream.write(part);
-    });
+    if (!this.unsent) return void this.batch(() => this.write(...parts));
+    for (const part of parts) {
+      this.unsent.push(part);
+      this.unsentBytes += part.length;
+    }
   }
 }

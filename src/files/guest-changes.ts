@@ -14,6 +14,7 @@ const MAX_UNREPORTED = 2000;
 const MAX_REPOSITORIES = 10_000;
 /** The server answers no request while it lists the contents of a moved folder. */
 const MAX_MOVED_PATHS = 10_000;
+const IN_DEPENDENCY_FOLDER = new RegExp(`(?:^|/)(?:${[...DEPENDENCY_FOLDERS].join("|").replaceAll(".", "\\.")})/`);
 
 export class GuestChanges {
   private readonly project: string;
@@ -80,9 +81,8 @@ export class GuestChanges {
   /** The path in the project, unless the file is outside the project or inside a dependency folder. */
   private recordedPath(source: string): string | undefined {
     if (source === this.project || !isWithin(this.project, source)) return undefined;
-    const names = source.slice(this.project.length + 1).split("/");
-    const depth = names.findIndex((name) => DEPENDENCY_FOLDERS.has(name)) + 1;
-    return !depth || depth === names.length ? names.join("/") : undefined;
+    const relative = source.slice(this.project.length + 1);
+    return IN_DEPENDENCY_FOLDER.test(relative) ? undefined : relative;
   }
 
   private add(path: string | undefined, before: string, after: string, movedFrom?: string): void {

@@ -57,11 +57,21 @@ export class PathKinds {
   private tracked = new Set<string>();
   private trackedNames = new Set<string>();
   private secretTargets = new Map<string, SecretFormat>();
+  /** The file server asks about one path many times in a row. An answer that depended on the disk is not kept. */
+  private lastKind: { relative: string; type: EntryType; kind: PathKind } | undefined;
+  private lastFormat: { relative: string; format: SecretFormat | undefined } | undefined;
+  private diskQuestions = 0;
 
   constructor(rules: KindRules, ignoresCase: boolean, presence: Presence) {
     this.rules = rules;
     this.ignoresCase = ignoresCase;
-    this.presence = presence;
+    const counted =
+      (ask: (relative: string) => boolean) =>
+      (relative: string): boolean => {
+        this.diskQuestions++;
+        return ask(relative);
+      };
+    this.presence = { isOnHost: counted(presence.isOnHost), isInOverlay: counted(presence.isInOverlay) };
     const matcher = (entries: string[]): ((relative: string) => boolean) => hideMatcher(entries, ignoresCase);
     this.matches = {
       show: matcher(rules.show.filter((entry) => !entry.startsWith("~/"))),
@@ -71,6 +81,8 @@ export class PathKinds {
   }
 
   setFacts({ runByHost, tracked, secretTargets }: KindFacts): void {
+    this.lastKind = undefined;
+    this.lastFormat = undefined;
     this.runByHost = new Set(runByHost.map(foldName));
     this.leadingToRun = new Set([...this.runByHost].flatMap(parentsOf));
     this.tracked = new Set(tracked.map((relative) => this.fold(relative)));
@@ -79,8 +91,11 @@ export class PathKinds {
   }
 
   kindOf(relative: string, type: EntryType): PathKind {
-    if (this.localTopOf(relative, type) !== undefined) return "local";
-    return this.rules.holdsChanges && this.isRun(relative, type) && !this.isWritable(relative) ? "held" : "shared";
+    const { lastKind, diskQuestions } = this;
+    if (lastKind?.relative === relative && lastKind.type === type) return lastKind.kind;
+    const kind = this.findKind(relative, type);
+    if (diskQuestions === this.diskQuestions) this.lastKind = { relative, type, kind };
+    return kind;
   }
 
   /** Whether the path would be held or local without `box.writable`. The overlay may have such a folder from before. */
@@ -109,11 +124,8 @@ export class PathKinds {
 
   /** Set if the host's file at this path is redacted, should it hold a secret. */
   secretFormatOf(relative: string): SecretFormat | undefined {
-    const format = secretFormatOf(relative) ?? this.secretTargets.get(this.fold(relative));
-    if (!format || this.tracked.has(this.fold(relative)) || underHidden(this.matches.show, relative)) return undefined;
-    // Packages ship keys for their own tests and servers.
-    const isInPackage = relative.split("/").some((name) => DEPENDENCY_FOLDERS.has(name) || name === "site-packages");
-    return isInPackage && format !== "dotenv" ? undefined : format;
+    if (this.lastFormat?.relative !== relative) this.lastFormat = { relative, format: this.findSecretFormat(relative) };
+    return this.lastFormat.format;
   }
 
   /** Says yes only for a file that would otherwise be redacted, or a folder that would be local. */
@@ -124,6 +136,19 @@ export class PathKinds {
   /** A quick check before `isTracked`. */
   tracksName(name: string): boolean {
     return this.trackedNames.size > 0 && this.trackedNames.has(this.fold(name));
+  }
+
+  private findKind(relative: string, type: EntryType): PathKind {
+    if (this.localTopOf(relative, type) !== undefined) return "local";
+    return this.rules.holdsChanges && this.isRun(relative, type) && !this.isWritable(relative) ? "held" : "shared";
+  }
+
+  private findSecretFormat(relative: string): SecretFormat | undefined {
+    const format = secretFormatOf(relative) ?? this.secretTargets.get(this.fold(relative));
+    if (!format || this.tracked.has(this.fold(relative)) || underHidden(this.matches.show, relative)) return undefined;
+    // Packages ship keys for their own tests and servers.
+    const isInPackage = relative.split("/").some((name) => DEPENDENCY_FOLDERS.has(name) || name === "site-packages");
+    return isInPackage && format !== "dotenv" ? undefined : format;
   }
 
   private isWritable(relative: string): boolean {

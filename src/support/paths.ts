@@ -3,7 +3,7 @@ import path from "node:path";
 
 /** Whether `inner` is `outer` or lies under it. Both are normalised absolute paths. */
 export const isWithin = (outer: string, inner: string): boolean =>
-  inner === outer || inner.startsWith(outer === "/" ? outer : `${outer}/`);
+  inner.startsWith(outer) && (inner.length === outer.length || outer === "/" || inner[outer.length] === "/");
 
 /** An absolute path and each folder above it, nearest first. */
 export function upward(folder: string): string[] {

@@ -106,12 +106,13 @@ class Fields {
   }
 
   slice(at: number, length: number): Buffer {
-    if (at + length > this.bytes.length) throw new Refusal("EINVAL");
+    this.requireBytes(at + length);
     return this.bytes.subarray(at, at + length);
   }
 
   u32(at: number): number {
-    return this.slice(at, 4).readUInt32LE();
+    this.requireBytes(at + 4);
+    return this.bytes.readUInt32LE(at);
   }
 
   u64(at: number): number {
@@ -143,6 +144,10 @@ class Fields {
   size(at: number): number {
     if (this.u32(at) > MAX_TRANSFER) throw new Refusal("EINVAL");
     return this.u32(at);
+  }
+
+  private requireBytes(length: number): void {
+    if (length > this.bytes.length) throw new Refusal("EINVAL");
   }
 }
 

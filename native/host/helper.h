@@ -3,6 +3,7 @@
 #include "node-api.h"
 #include <errno.h>
 #include <fcntl.h>
+#include <limits.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/param.h>
@@ -13,7 +14,7 @@ enum { MAX_ARGUMENTS = 3 };
 typedef struct {
     napi_env env;
     napi_value values[MAX_ARGUMENTS];
-    // An argument is in whichever of these fits its type.
+    // An argument is in whichever of these fits its type. A string, of which there is at most one, counts as a buffer.
     int32_t numbers[MAX_ARGUMENTS];
     void *buffers[MAX_ARGUMENTS];
     size_t lengths[MAX_ARGUMENTS];

@@ -3,6 +3,15 @@
 #include <sys/inotify.h>
 #include <sys/socket.h>
 
+// A path. These numbers are from <linux/openat2.h>, which older systems lack, and are the same on every architecture.
+static int open_folder(const Call *call) {
+    enum { SYS_OPENAT2 = 437, NO_SYMLINKS = 4 };
+    struct {
+        uint64_t flags, mode, resolve;
+    } how = {O_PATH | O_DIRECTORY | O_CLOEXEC, 0, NO_SYMLINKS};
+    return syscall(SYS_OPENAT2, AT_FDCWD, call->buffers[0], &how, sizeof how);
+}
+
 // A buffer for the two descriptors.
 static int socket_pair(const Call *call) {
     int pair[2];
@@ -49,6 +58,7 @@ static int inotify_add(const Call *call) { return inotify_add_watch(call->number
 static int inotify_remove(const Call *call) { return inotify_rm_watch(call->numbers[0], call->numbers[1]); }
 
 const Function system_functions[] = {
+    {"openFolder", open_folder},
     {"socketPair", socket_pair},
     {"sendDescriptor", send_descriptor},
     {"receiveDescriptor", receive_descriptor},

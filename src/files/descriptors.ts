@@ -1,12 +1,15 @@
 // The descriptors that the server holds. The guest does not say when it opens a file, so the server holds each file and
 // folder that the guest knows. That is what lets a program go on using one that has moved or lost its name.
 import fs from "node:fs";
+import { unlessFailed } from "./errno.ts";
 import type { FileNode } from "./nodes.ts";
+import { fstat } from "./stats.ts";
 
 /** Beyond the budget, this much more is held while the guest is asked which nodes it uses. */
 const OVERDRAFT = 1.2;
 /** How much of the budget is still in use after the guest has answered. */
 const AFTER_RELEASE = 0.75;
+const LARGE_BYTES = 1n << 20n;
 
 export interface Held {
   fd: number;
@@ -65,8 +68,9 @@ export class Descriptors {
     if (!held) return;
     this.held.delete(node);
     // The last close of a deleted file frees its blocks, which for a large one takes long.
-    if (node.isFile && !node.links.length && fs.fstatSync(held.fd).size > 1 << 20) fs.close(held.fd, () => {});
-    else fs.closeSync(held.fd);
+    const isLarge = node.isFile && !node.links.length && unlessFailed(() => fstat(held.fd).size > LARGE_BYTES);
+    if (isLarge) fs.close(held.fd, () => {});
+    else unlessFailed(() => fs.closeSync(held.fd));
   }
 
   closeAll(): void {

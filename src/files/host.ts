@@ -4,25 +4,23 @@ import fs from "node:fs";
 import net from "node:net";
 import { pathOfDescriptor } from "../host/helper.ts";
 import { decode, encode } from "../support/bytes.ts";
-import { descriptorPath, NO_FOLLOW, O_PATH, openConfined } from "../support/confined.ts";
+import { descriptorPath, NO_FOLLOW, O_PATH } from "../support/confined.ts";
 import { hasCode } from "../support/errors.ts";
-import { identityOf } from "../support/file-identity.ts";
+import { identityOf, type Stats } from "../support/file-identity.ts";
 import { Refusal } from "./errno.ts";
+import { fstat, statsAt } from "./stats.ts";
 
 const { O_RDONLY, O_NONBLOCK, S_IFMT } = fs.constants;
 const LINUX = process.platform === "linux";
 
-export type Stats = fs.BigIntStats;
+export { fstat, type Stats };
 
 /** A path as Node's functions take it. */
 export const raw = (file: string): string | Buffer => (file.isWellFormed() ? file : encode(file));
 
 const isDescriptorPath = (file: string): boolean => /^\/proc\/self\/fd\/\d+$/.test(file);
 
-export const lstat = (file: string): Stats | undefined =>
-  (isDescriptorPath(file) ? fs.statSync : fs.lstatSync)(raw(file), { bigint: true, throwIfNoEntry: false });
-
-export const fstat = (fd: number): Stats => fs.fstatSync(fd, { bigint: true });
+export const lstat = (file: string): Stats | undefined => statsAt(file, isDescriptorPath(file));
 
 export const typeOf = (stats: Stats): number => Number(stats.mode) & S_IFMT;
 
@@ -38,26 +36,6 @@ export const currentPath = (fd: number): string =>
 export function withDescriptor<T>(fd: number, use: (fd: number) => T): T {
   try {
     return use(fd);
-  } finally {
-    fs.closeSync(fd);
-  }
-}
-
-/**
- * Calls `use` with a path that leads to this very folder until `use` returns. Fails with ESTALE unless the folder is
- * there and has the given identity. On macOS that is only a check before the use, and the jail is what holds.
- */
-export function inFolder<T>(folder: string, identity: string, use: (handle: string, stats: Stats) => T): T {
-  let fd: number;
-  try {
-    fd = openConfined(folder, "folder");
-  } catch (error) {
-    throw hasCode(error, "ENOENT", "ENOTDIR", "ELOOP") ? new Refusal("ESTALE") : error;
-  }
-  try {
-    const stats = fstat(fd);
-    if (identityOf(stats) !== identity) throw new Refusal("ESTALE");
-    return use(LINUX ? descriptorPath(fd) : folder, stats);
   } finally {
     fs.closeSync(fd);
   }

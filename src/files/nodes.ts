@@ -88,6 +88,8 @@ export class NodeTable {
   readonly byId = new Map([[this.top.id, this.top]]);
   readonly told = new ToldNames();
   nextId = 2;
+  /** Counts what can change a folder's path: a folder gaining or losing its name, or getting another identity. */
+  folderChanges = 0;
   /** One file is a different node in each root, and where it is read-only. */
   private readonly byIdentity = new Map<Root, Record<Access, Map<string, FileNode>>>();
   private readonly onDeleted: (node: FileNode) => void;
@@ -138,6 +140,7 @@ export class NodeTable {
   changeIdentity(node: FileNode, identity: string): void {
     this.retire(node);
     node.identity = identity;
+    if (node.isFolder) this.folderChanges++;
     this.indexOf(node.root, node.access).set(identity, node);
   }
 
@@ -151,6 +154,7 @@ export class NodeTable {
     if (moved) this.removeChild(moved.parent, moved.name);
     node.links = [{ parent, name }].concat(moved ? [] : node.links);
     node.formerLink = undefined;
+    if (node.isFolder) this.folderChanges++;
     parent.children ??= new Map();
     parent.children.set(name, node);
     const folded = this.ignoresCase ? foldName(name) : name;
@@ -180,6 +184,7 @@ export class NodeTable {
   }
 
   private removeChild({ children, spellings }: FileNode, name: string): void {
+    if (children?.get(name)?.isFolder) this.folderChanges++;
     children?.delete(name);
     if (!spellings) return;
     const others = spellings.get(foldName(name))?.filter((other) => other !== name);

@@ -5,7 +5,7 @@ import { hasCode } from "../support/errors.ts";
 import { identityOf } from "../support/file-identity.ts";
 import { isWithin } from "../support/paths.ts";
 import { Refusal } from "./errno.ts";
-import { inFolder, lstat, raw, type Stats } from "./host.ts";
+import { lstat, raw, type Stats } from "./host.ts";
 import { entryTypeOf } from "./layers.ts";
 import type { Root } from "./messages.ts";
 import type { Folder, Found, Tree } from "./tree.ts";
@@ -62,7 +62,7 @@ export function requireMovable(tree: Tree, root: Root, first: Move): { symlinks:
     }
     if (!stats.isDirectory() || !policy.mustSearchToMove(from, to)) continue;
     try {
-      inFolder(path, identityOf(stats), (handle) => {
+      tree.folders.use(path, identityOf(stats), ({ handle }) => {
         for (const name of fs.readdirSync(raw(handle), "buffer").map(decode)) {
           const inner = { path: `${path}/${name}`, from: `${from}/${name}`, to: `${to}/${name}` };
           const innerStats = lstat(`${handle}/${name}`);

@@ -1,5 +1,6 @@
 // What the guest's watchers should hear of the host's changes. It is sent a little at a time, so that an invalidation,
 // which a command waits for, is never far behind it. replays.ts answers the resulting requests.
+import { millisecondsOf } from "../support/file-identity.ts";
 import type { FileNode } from "./nodes.ts";
 import type { Outbox } from "./outbox.ts";
 import type { Change } from "./pending-changes.ts";
@@ -17,7 +18,7 @@ export function replaysFor(change: Change, found: Found | undefined): Replay[] {
   if (!found) return isNew && !departed ? [] : deleted;
   const { stats, access } = found;
   // macOS reports a change of a folder's attributes as a rename. A new folder that the guest found first is young.
-  const isOld = !hasOtherNode && Date.now() - Number(stats.birthtimeMs) > 1000;
+  const isOld = !hasOtherNode && Date.now() - millisecondsOf(stats.birthtimeNs) > 1000;
   if (stats.isDirectory()) return isOld ? ["attributes"] : [...deleted, "mkdir"];
   const written: Replay[] = access === "hidden" ? [] : [stats.isFile() ? "write" : "attributes"];
   return isRename || departed ? [...deleted, "create", ...written] : isWritten ? written : [];

@@ -1,7 +1,7 @@
 // Before the guest first changes a file of the project's, the supervisor gets to keep the old version for undo. The server
 // cannot do that itself: its jail shows no checkpoints, and allows no link out of a share.
 import { isKeptForUndo } from "../policy/paths.ts";
-import { contentFingerprintOf, identityOf, lastingIdentity } from "../support/file-identity.ts";
+import { contentFingerprintOf, identityOf, lastingIdentity, millisecondsOf } from "../support/file-identity.ts";
 import { isWithin } from "../support/paths.ts";
 import { Refusal } from "./errno.ts";
 import type { Stats } from "./host.ts";
@@ -77,7 +77,7 @@ export class Safekeeping {
     const key = [kind, identity, source, to].join("\0");
     const before = this.allowed.get(key);
     if (before) return contentFingerprintOf(before) === contentFingerprintOf(stats) ? before : stats;
-    const linkedByMs = hasOtherNames ? Number(stats.ctimeMs) : undefined;
+    const linkedByMs = hasOtherNames ? millisecondsOf(stats.ctimeNs) : undefined;
     const endangered = { kind, path, identity: lastingIdentity(identity), to: this.keptPath(to), linkedByMs };
     const answered = supervisor.ask("keep", endangered).then((answer) => {
       if (answer === "refused") throw new Refusal("EPERM");

@@ -267,7 +267,7 @@ export class FileServer {
 
   private answerOnceKept(request: Request, questions = 0): Reply {
     try {
-      return this.answer(request);
+      return this.tree.folders.duringRequest(() => this.answer(request));
     } catch (error) {
       if (!(error instanceof NotYet)) throw error;
       return error.answered.then(async () => {

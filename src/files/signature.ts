@@ -1,12 +1,11 @@
 // A short text that changes whenever anyone changes the file at a path.
-import type fs from "node:fs";
-import { fingerprintOf } from "../support/file-identity.ts";
+import { fingerprintOf, type Stats } from "../support/file-identity.ts";
 
 /** The signature of a path at which there is nothing. */
 export const ABSENT = "";
 
 /** A folder's own times change with its entries, so only its mode counts. */
-export function signatureOf(stats: fs.BigIntStats | undefined): string {
+export function signatureOf(stats: Stats | undefined): string {
   if (!stats) return ABSENT;
   return stats.isDirectory() ? `folder ${stats.mode}` : `file ${fingerprintOf(stats)}`;
 }

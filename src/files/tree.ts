@@ -4,10 +4,12 @@ import { type ProtectedPaths, SharePolicy } from "../policy/shares.ts";
 import { hasCode } from "../support/errors.ts";
 import { identityOf, lastingIdentity } from "../support/file-identity.ts";
 import { childOf, isWithin, parentOf } from "../support/paths.ts";
+import type { Item } from "../tree/overlay.ts";
 import type { SecretFile } from "../tree/secret-views.ts";
 import { Descriptors } from "./descriptors.ts";
 import { Refusal, unlessFailed } from "./errno.ts";
-import { fstat, inFolder, lstat, openToHold, type Stats, typeOf, versionOf } from "./host.ts";
+import { Folders } from "./folders.ts";
+import { fstat, lstat, openToHold, type Stats, typeOf, versionOf } from "./host.ts";
 import { type Entry, hostItemIn, Layers } from "./layers.ts";
 import type { Root, ServerOptions } from "./messages.ts";
 import { type Access, type FileNode, NodeTable } from "./nodes.ts";
@@ -27,6 +29,8 @@ export interface Folder {
   /** Its path in the project, if it is in the project. */
   relative: string | undefined;
 }
+
+type Place = Readonly<Pick<Root, "view" | "source" | "path"> & Pick<Folder, "relative">>;
 
 /** What a name leads to. */
 export interface Found extends Entry {
@@ -63,6 +67,7 @@ export class Tree {
   readonly nodes: NodeTable;
   readonly listener: TreeListener;
   readonly descriptors: Descriptors;
+  readonly folders = new Folders();
   readonly scratchFolder: string;
   readonly roots: Map<string, Root>;
   readonly guestRepositories: Set<string>;
@@ -73,6 +78,7 @@ export class Tree {
   private readonly options: ServerOptions;
   private readonly seedsSource: string | undefined;
   private isFollowing = false;
+  private lastPlace: { node: FileNode; folderChanges: number; place: Place } | undefined;
 
   constructor(options: ServerOptions, listener: TreeListener) {
     this.options = options;
@@ -93,7 +99,10 @@ export class Tree {
   }
 
   /** A folder's paths, as in a Root. Fails with ESTALE if it, or a folder above it, is detached. */
-  placeOf(node: FileNode): Pick<Root, "view" | "source" | "path"> {
+  placeOf(node: FileNode): Place {
+    const { folderChanges } = this.nodes;
+    // Requests come in runs for one folder.
+    if (this.lastPlace?.node === node && this.lastPlace.folderChanges === folderChanges) return this.lastPlace.place;
     const chain: FileNode[] = [];
     for (let at: FileNode | undefined = node; at !== this.nodes.top; at = at.parent) {
       if (!at) throw new Refusal("ESTALE");
@@ -107,7 +116,9 @@ export class Tree {
       source = at.isRoot ? at.root.source : this.sourceOf(at.identity, source + step);
     }
     if (view.length > MAX_PATH) throw new Refusal("ENAMETOOLONG");
-    return { view, source, path };
+    const place = { view, source, path, relative: this.layers.relativeOf(node.root, source) };
+    if (node.isFolder) this.lastPlace = { node, folderChanges, place };
+    return place;
   }
 
   /** The project keeps the path that the rules know it by, even if the host has moved it. */
@@ -116,22 +127,24 @@ export class Tree {
     return isSeed || identity === this.options.projectIdentity ? this.options.project : source;
   }
 
-  inFolder<T>(node: FileNode, use: (folder: Folder, stats: Stats | undefined) => T): T {
+  /** `use` also gets a descriptor, if the folder is the host's. */
+  inFolder<T>(node: FileNode, use: (folder: Folder, fd?: number) => T): T {
     if (!node.isFolder) throw new Refusal("ENOTDIR");
     let isEntered = false;
     const enter = (): T => {
-      const { view, source, path } = this.placeOf(node);
-      const folder = { node, view, source, handle: "", relative: this.layers.relativeOf(node.root, source) };
-      if (node.access === "hidden") return use(folder, undefined);
-      const useChecked = (handle: string, stats: Stats): T => {
-        isEntered = true;
-        folder.handle = handle;
-        return use(folder, stats);
-      };
-      if (!node.isOwn) return inFolder(path, node.identity, useChecked);
-      const own = folder.relative ? this.layers.overlay.own(folder.relative) : undefined;
+      const { view, source, path, relative } = this.placeOf(node);
+      const folder = { node, view, source, handle: "", relative };
+      if (node.access === "hidden") return use(folder);
+      if (!node.isOwn)
+        return this.folders.use(path, node.identity, ({ handle, fd }) => {
+          isEntered = true;
+          folder.handle = handle;
+          return use(folder, fd);
+        });
+      const own = relative ? this.layers.overlay.own(relative) : undefined;
       if (!own || identityOf(own.stats) !== node.identity) throw new Refusal("ESTALE");
-      return useChecked("", own.stats);
+      isEntered = true;
+      return use(folder);
     };
     try {
       return enter();
@@ -156,9 +169,11 @@ export class Tree {
     if (node.access === "hidden") throw new Refusal("EACCES");
     const { layers } = this;
     if (node.isFolder)
-      return this.inFolder(node, ({ handle, source, relative = "" }, stats) =>
-        use(node.isOwn ? layers.overlay.pathOf(relative) : `${handle}/.`, stats as Stats, source),
-      );
+      return this.inFolder(node, ({ handle, source, relative = "" }, fd) => {
+        if (fd !== undefined) return use(`${handle}/.`, fstat(fd), source);
+        const own = layers.overlay.own(relative) as Item;
+        return use(own.file, own.stats, source);
+      });
     for (const { parent, name } of node.links) {
       try {
         return this.inFolder(parent, (folder) => {
@@ -374,7 +389,7 @@ export class Tree {
   /** In doubt it has, and the next lookup decides. */
   private hasOtherNames(node: FileNode): boolean {
     const held = this.descriptors.get(node);
-    return !node.isRoot && (!held || fstat(held.fd).nlink > 1n);
+    return !node.isRoot && (!held || (unlessFailed(() => fstat(held.fd).nlink > 1n) ?? true));
   }
 
   private isProtectedByLink(node: FileNode): boolean {

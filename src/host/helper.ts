@@ -1,11 +1,14 @@
 // The system calls that Node lacks. They come from a small addon (native/host/), which image/helper.ts compiles.
+import os from "node:os";
 import util from "node:util";
 import { encode, joinFields } from "../support/bytes.ts";
 import { tolerating } from "../support/errors.ts";
 
-type Argument = number | Buffer | (() => void);
+type Argument = number | Buffer | string | (() => void);
 
-let addon: Record<string, (...args: Argument[]) => number> | undefined;
+const { ENOENT } = os.constants.errno;
+
+let addon: Record<string, (...args: (Argument | undefined)[]) => number> | undefined;
 
 /** Call before any other function here. */
 export function loadHelper(file: string): void {
@@ -15,17 +18,33 @@ export function loadHelper(file: string): void {
   addon = loaded.exports;
 }
 
-/** Throws an error like those of `node:fs`. */
-function call(name: string, ...args: Argument[]): number {
+/** Returns minus errno after a failure. */
+function attempt(name: string, first?: Argument, second?: Argument, third?: Argument): number {
   const run = addon?.[name];
   if (!run) throw new Error(`the helper's ${name} is not loaded`);
-  const result = run(...args);
+  return run(first, second, third);
+}
+
+/** Throws an error like those of `node:fs`. */
+function checked(name: string, result: number): number {
   if (result >= 0) return result;
   const code = util.getSystemErrorName(result);
   throw Object.assign(new Error(`${code}: ${name} failed`), { code, errno: result, syscall: name });
 }
 
-const terminated = (file: string): Buffer => encode(`${file}\0`);
+const call = (name: string, first?: Argument, second?: Argument, third?: Argument): number =>
+  checked(name, attempt(name, first, second, third));
+
+const terminated = (file: string): string | Buffer => (file.isWellFormed() ? file : encode(`${file}\0`));
+
+/** `file` is a path or a descriptor. */
+const pathOrDescriptor = (file: string | number): Argument => (typeof file === "number" ? file : terminated(file));
+
+/** Fills `into` with libuv's `uv_stat_t`. Returns false if nothing is at the path. */
+export function readStats(file: string | number, into: Buffer, follow: boolean): boolean {
+  const result = attempt("readStats", pathOrDescriptor(file), into, Number(follow));
+  return result !== -ENOENT && checked("readStats", result) === 0;
+}
 
 /** How many descriptors this process may have open. */
 export const descriptorLimit = (): number => call("descriptorLimit");
@@ -36,13 +55,16 @@ export type FileTime = readonly [seconds: bigint, nanoseconds: number] | "now" |
 /** native/host/helper.c matches these two. */
 const [TIME_NOW, TIME_UNCHANGED] = [-1n, -2n];
 
+const timeNumbers = new BigInt64Array(4);
+const timeBytes = Buffer.from(timeNumbers.buffer);
+
 /** Sets the access time and the modification time, to the nanosecond. `file` is a path or a descriptor. */
 export function setTimes(file: string | number, times: [FileTime, FileTime], { follow = false } = {}): void {
-  const numbers = times.flatMap((time) =>
-    time === undefined ? [0n, TIME_UNCHANGED] : time === "now" ? [0n, TIME_NOW] : [time[0], BigInt(time[1])],
-  );
-  const target = typeof file === "number" ? file : terminated(file);
-  call("setTimes", target, Buffer.from(BigInt64Array.from(numbers).buffer), Number(follow));
+  for (const [at, time] of times.entries()) {
+    timeNumbers[at * 2] = Array.isArray(time) ? time[0] : 0n;
+    timeNumbers[at * 2 + 1] = time === undefined ? TIME_UNCHANGED : time === "now" ? TIME_NOW : BigInt(time[1]);
+  }
+  call("setTimes", pathOrDescriptor(file), timeBytes, Number(follow));
 }
 
 /** Queues of events, each known by its descriptor. */
@@ -70,7 +92,10 @@ export function pathOfDescriptor(fd: number): Buffer {
 export const cloneOnMac = (fd: number, to: string): boolean =>
   tolerating(["ENOTSUP", "EXDEV"], () => call("cloneFile", fd, terminated(to))) !== undefined;
 
-/** Linux only, as is all that follows. The two sockets can carry descriptors. */
+/** Linux only, as is all that follows. Opens a folder with O_PATH, following no symlink. Negative after any failure. */
+export const tryOpenFolder = (folder: string): number => attempt("openFolder", terminated(folder));
+
+/** The two sockets can carry descriptors. */
 export function socketPair(): [number, number] {
   const pair = new Int32Array(2);
   call("socketPair", Buffer.from(pair.buffer));

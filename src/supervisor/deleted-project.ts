@@ -1,18 +1,19 @@
 // A project is known by its folder. Once that is deleted, no command can name its sandbox any more, even if a copy is put
 // in its place.
 import fs from "node:fs";
-import { currentPath, fstat, lstat } from "../files/host.ts";
+import { currentPath } from "../files/host.ts";
 import { encode } from "../support/bytes.ts";
 import { tolerating, unlessMissing } from "../support/errors.ts";
 import { identityOf } from "../support/file-identity.ts";
+import { itemAt } from "../tree/overlay.ts";
 
 const CHECK_MS = 1000;
 
 /** Linux counts a deleted folder's links down to zero. On macOS, it is no longer at its last path. */
 function isDeleted(fd: number): boolean {
-  const stats = fstat(fd);
+  const stats = fs.fstatSync(fd, { bigint: true });
   if (process.platform === "linux") return stats.nlink === 0n;
-  const found = unlessMissing(() => lstat(currentPath(fd)));
+  const found = unlessMissing(() => itemAt(currentPath(fd)))?.stats;
   return !found || identityOf(found) !== identityOf(stats);
 }
 

@@ -8,6 +8,7 @@ import { foldName } from "../policy/spelling.ts";
 import { openWithoutSymlinks, readLink, withEntry } from "../support/confined.ts";
 import { digest } from "../support/digest.ts";
 import { tolerating, UNREACHABLE } from "../support/errors.ts";
+import { millisecondsOf } from "../support/file-identity.ts";
 import { baseName, childOf, parentsOf } from "../support/paths.ts";
 import { DISK_LINK, type Item, isPrivateCover, itemAt, type Overlay } from "./overlay.ts";
 import { listFolder } from "./scan.ts";
@@ -133,6 +134,6 @@ export function redactedEntriesOf(overlay: Overlay): OverlayEntry[] {
 
 /** When the guest last changed it. A repository counts from its creation, since half of one is of no use. */
 export function changedMsOf({ path, own, cover }: OverlayEntry): number {
-  if (own?.stats.isDirectory() && isRepositoryFolder(path)) return Number(own.stats.birthtimeMs);
-  return Math.max(Number(own?.stats.ctimeMs ?? 0), Number(cover?.stats.ctimeMs ?? 0));
+  if (own?.stats.isDirectory() && isRepositoryFolder(path)) return millisecondsOf(own.stats.birthtimeNs);
+  return Math.max(millisecondsOf(own?.stats.ctimeNs ?? 0n), millisecondsOf(cover?.stats.ctimeNs ?? 0n));
 }

@@ -14,7 +14,7 @@ import { MARKER } from "../policy/paths.ts";
 import { encode } from "../support/bytes.ts";
 import { digest } from "../support/digest.ts";
 import { tolerating, unlessMissing } from "../support/errors.ts";
-import { contentFingerprintOf } from "../support/file-identity.ts";
+import { contentFingerprintOf, type Stats } from "../support/file-identity.ts";
 import { linkTarget, makePrivateFolder, namesIn, removeTree } from "../support/files.ts";
 import { baseName, childOf, parentOf, selfAndParents } from "../support/paths.ts";
 
@@ -25,7 +25,7 @@ const MAX_REMEMBERED_FOLDERS = 50_000;
 
 export interface Item {
   file: string;
-  stats: fs.BigIntStats;
+  stats: Stats;
 }
 
 export function itemAt(file: string): Item | undefined {

@@ -2,7 +2,6 @@
 // whatever a hidden symlink or a `.git` file leads to, and the other names that links give to a protected file.
 import path from "node:path";
 import { mountedShares, type Plan } from "../config/plan.ts";
-import { lstat } from "../files/host.ts";
 import type { Alias } from "../policy/aliases.ts";
 import { hideMatcher, literalPath, underHidden } from "../policy/hide.ts";
 import type { PathKinds } from "../policy/kinds.ts";
@@ -15,6 +14,7 @@ import { identityOf, lastingIdentity } from "../support/file-identity.ts";
 import { baseName, isWithin, parentOf } from "../support/paths.ts";
 import { ignoresCase } from "../tree/case.ts";
 import { resolveLinks } from "../tree/links.ts";
+import { itemAt } from "../tree/overlay.ts";
 import { makeReadable, restoreModes } from "../tree/permissions.ts";
 import { tryLstat, walk } from "../tree/scan.ts";
 import { KindFinder } from "./kind-finder.ts";
@@ -64,7 +64,7 @@ export class ProtectedPathFinder {
     for (const file of [project.configPath, path.join(root, CONFIG_NAME)]) this.protect("readOnly", file);
     const isHidden = (file: string): boolean => isWithin(root, file) && this.matchesHide(path.relative(root, file));
     if (hide.length) this.addAliases(this.earlier.aliases.filter((alias) => stillHidesFile(alias, isHidden)));
-    for (const file of this.earlier.files) this.addIdentity(`${lstat(root)?.dev}-${file}`, "hidden-for-good");
+    for (const file of this.earlier.files) this.addIdentity(`${itemAt(root)?.stats.dev}-${file}`, "hidden-for-good");
     for (const { host } of mountedShares(this.plan)) {
       if (isWithin(root, host) && underHidden(this.matchesHide, path.relative(root, host)))
         throw new VibeboxError("config_invalid", `${host} is both mounted and in box.hide`, "Remove one of the two.");
@@ -166,7 +166,7 @@ export class ProtectedPathFinder {
   }
 
   private addFile(file: string, rule: LinkRule): void {
-    const stats = unlessUnreachable(() => lstat(file));
+    const stats = unlessUnreachable(() => itemAt(file))?.stats;
     if (!stats?.isFile()) return;
     this.hasLinkedFile ||= stats.nlink > 1n && rule !== "held";
     this.addIdentity(identityOf(stats), rule === "hidden" && stats.nlink > 1n ? "hidden-for-good" : rule);
@@ -192,7 +192,7 @@ export class ProtectedPathFinder {
     policy.protect(this.all());
     const found = (relative: string, isFolder: boolean): boolean => {
       const file = path.join(project.directory, relative);
-      const stats = this.hasLinkedFile && !isFolder ? unlessUnreachable(() => lstat(file)) : undefined;
+      const stats = this.hasLinkedFile && !isFolder ? unlessUnreachable(() => itemAt(file))?.stats : undefined;
       const isSecret = this.kindFinder.kinds.secretFormatOf(relative) !== undefined;
       const byLink = stats && !isSecret ? policy.ruleForLinks(identityOf(stats), () => stats.nlink > 1n) : undefined;
       const rule = policy.ruleFor(file) === "hidden" ? "hidden" : byLink;
@@ -229,7 +229,7 @@ export class ProtectedPathFinder {
     const { hidden, readOnly } = finder.all();
     const { kinds } = kindFinder;
     const isHeldFile = (relative: string): boolean => {
-      const stats = unlessUnreachable(() => lstat(path.join(root, relative)));
+      const stats = unlessUnreachable(() => itemAt(path.join(root, relative)))?.stats;
       return stats !== undefined && finder.files.get(identityOf(stats)) === "held";
     };
     const policy = pathPolicy({

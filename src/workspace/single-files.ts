@@ -2,16 +2,16 @@
 // when the host saves a new one over it. The jail must not see the folder around it. So this sends each new file in.
 import fs from "node:fs";
 import path from "node:path";
-import { lstat } from "../files/host.ts";
 import type { Root } from "../files/messages.ts";
 import { sendDescriptor, socketPair } from "../host/helper.ts";
 import { EVENTS, Inotify } from "../host/inotify.ts";
 import { openWithoutSymlinks } from "../support/confined.ts";
 import { tolerating, UNREACHABLE, unlessUnreachable } from "../support/errors.ts";
 import { identityOf } from "../support/file-identity.ts";
+import { itemAt } from "../tree/overlay.ts";
 
 function identityOfFile(file: string): string | undefined {
-  const stats = unlessUnreachable(() => lstat(file));
+  const stats = unlessUnreachable(() => itemAt(file))?.stats;
   return stats?.isFile() ? identityOf(stats) : undefined;
 }
 

@@ -4,6 +4,7 @@ import os from "node:os";
 import { setImmediate as nextTurn } from "node:timers/promises";
 import util from "node:util";
 import { describe, expect, it, onTestFinished, vi } from "vitest";
+import { lstat } from "../../src/files/host.ts";
 import { Kernel } from "../support/fuse.ts";
 import { folderWith } from "../support/unit.ts";
 
@@ -138,7 +139,7 @@ it.each([
   const node = kernel.at("0/file");
   fs.writeFileSync(`${app}/file`, "new");
   const errno = -os.constants.errno[name];
-  const failing = vi.spyOn(fs, "lstatSync").mockImplementation(() => {
+  const failing = vi.spyOn(await import("../../src/host/helper.ts"), "readStats").mockImplementation(() => {
     throw Object.assign(new Error("failed"), { errno, code: util.getSystemErrorName(errno), syscall: "lstat" });
   });
   onTestFinished(() => failing.mockRestore());
@@ -146,6 +147,40 @@ it.each([
   await kernel.server.sync();
   failing.mockRestore();
   expect(kernel.read(kernel.at("0/file"))).toBe("new");
+});
+
+it("the server reads the same attributes as Node, which the supervisor compares them with", () => {
+  const app = folderWith({ file: "text", "folder/inner": "" });
+  fs.symlinkSync("file", `${app}/link`);
+  fs.utimesSync(`${app}/file`, new Date("1960-01-02T03:04:05.678Z"), new Date("2300-01-02T03:04:05.678Z"));
+  for (const name of ["file", "folder", "link"]) {
+    const [ours, nodes] = [lstat(`${app}/${name}`), fs.lstatSync(`${app}/${name}`, { bigint: true })];
+    const { type: _, ...fields } = ours;
+    expect(nodes).toMatchObject(fields);
+    for (const test of ["isFile", "isDirectory", "isSymbolicLink"]) expect(ours[test]()).toBe(nodes[test]());
+  }
+  expect(lstat(`${app}/missing`)).toBeUndefined();
+  expect(() => lstat(`${app}/${"long/".repeat(3000)}`)).toThrow("ENAMETOOLONG");
+});
+
+it("a folder that the host hides between two requests takes no more files, though a symlink leads to it", () => {
+  const { app, kernel } = serve({ "src/a": "" }, { hide: ["secrets"] });
+  const folder = kernel.at("0/src");
+  kernel.create(folder, "first");
+  fs.renameSync(`${app}/src`, `${app}/secrets`);
+  fs.symlinkSync("secrets", `${app}/src`);
+  expect(() => kernel.create(folder, "second")).toThrow("ESTALE");
+  expect(fs.readdirSync(`${app}/secrets`).sort()).toEqual(["a", "first"]);
+});
+
+it("a file is held from the moment that the host makes its folder a repository", () => {
+  const kindRules = { show: [], writable: [], local: [], holdsChanges: true };
+  const { app, kernel } = serve({ "bare/config": "old" }, { kindRules });
+  const node = kernel.at("0/bare/config");
+  kernel.write(node, "one");
+  fs.writeFileSync(`${app}/bare/HEAD`, "");
+  kernel.write(node, "two");
+  expect(fs.readFileSync(`${app}/bare/config`, "utf8")).toBe("one");
 });
 
 describe("a file", () => {

@@ -1,10 +1,10 @@
 // Reads, links and copies a project's files while the guest may be changing the folders around them.
 import fs from "node:fs";
 import path from "node:path";
-import type { Stats } from "../../files/host.ts";
 import { encode } from "../../support/bytes.ts";
 import { changeMode, openWithoutSymlinks, readLink, withEntry } from "../../support/confined.ts";
 import { tolerating, UNREACHABLE } from "../../support/errors.ts";
+import type { Stats } from "../../support/file-identity.ts";
 import { identityOf, lastingIdentity } from "../../support/file-identity.ts";
 
 const COMPARED_AT_ONCE = 1 << 20;

@@ -30,8 +30,9 @@ function reach(tree: Tree, root: Root, relative: string): FileNode | undefined {
 /** Asks the node's descriptor where it is. Returns whether the node has that name now, which the policy may refuse. */
 export function follow(tree: Tree, node: FileNode): boolean {
   const held = tree.descriptors.get(node);
-  if (!held || node.isOwn || node.isDeletedForGood || !fstat(held.fd).nlink) return false;
-  const [path, top] = [unlessFailed(() => currentPath(held.fd)), `${node.root.path}/`];
+  if (!held || node.isOwn || node.isDeletedForGood) return false;
+  const path = unlessFailed(() => (fstat(held.fd).nlink ? currentPath(held.fd) : undefined));
+  const top = `${node.root.path}/`;
   return path?.startsWith(top) === true && reach(tree, node.root, path.slice(top.length)) === node;
 }
 

@@ -7,6 +7,8 @@ import { fill, mediansInTurn, project, report, row, verdict, waitForSystemd } fr
 
 const DISK = "/var/tmp/app";
 const HOST_ROUNDS = 10;
+/** A lookup, the creation, two writes, the times and the deletion. */
+const REQUESTS_PER_ENTRY = 6;
 const TICKS_PER_SECOND = 100;
 
 const unpackAndDelete = (archive) => `mkdir out; tar -xf ${archive} -C out; rm -r out`;
@@ -29,15 +31,20 @@ export async function measureServerCpu() {
   execFileSync("tar", ["-cf", path.join(box.dir, "tree.tar"), "tree"], { cwd: source });
   await box("exec", "cp", "tree.tar", "/var/tmp/");
   await waitForSystemd(box);
-  const onShare = () => {
+  const serverCpuFor = (script) => () => {
     const before = serverSeconds();
-    inGuest(box, ".", unpackAndDelete("/var/tmp/tree.tar"))();
+    inGuest(box, ".", script)();
     return serverSeconds() - before;
   };
-  const [server, host] = await mediansInTurn(3, onShare, () =>
-    hostSeconds(source, unpackAndDelete(`${box.dir}/tree.tar`)),
+  const entries = fs.readdirSync(path.join(source, "tree"), { recursive: true }).length;
+  const [server, floor, host] = await mediansInTurn(
+    3,
+    serverCpuFor(unpackAndDelete("/var/tmp/tree.tar")),
+    serverCpuFor(`python3 -c 'import os; [os.statvfs(".") for _ in range(${entries * REQUESTS_PER_ENTRY})]'`),
+    () => hostSeconds(source, unpackAndDelete(`${box.dir}/tree.tar`)),
   );
   report("the server's CPU for `tar x`, then `rm -r`", server, "the same on the host", host, 15);
+  report("its CPU for as many requests that do next to nothing", floor, "the same", host);
 }
 
 export async function measureDependencies() {

@@ -61,14 +61,16 @@ export interface Question {
   blob?: string;
   /** Whether a version of the file with this inode key is kept, with all that the host had done to it. */
   isKept?(inode: string): boolean;
-  /** The signature of what is at the path now. */
-  signature(): string | undefined;
+  /** The signature of what is at the path now, if that can be read. */
+  signature: string | undefined;
 }
 
 /** For a path that differs from the checkpoint. */
-export function authorOf(runs: Runs, { path, sinceMs, isInCheckpoint, blob, isKept, signature }: Question): Author {
+export function authorOf(
+  runs: Runs,
+  { path, sinceMs, isInCheckpoint, blob, isKept, signature: now }: Question,
+): Author {
   if (sinceMs < runs.knownSinceMs) return "unknown";
-  const now = signature();
   const [own, shared] = [path, inodeKeyOf(now ?? "")].map((key) => runs.byPath.get(key));
   // The guest may have written the file by another of its names.
   const run = [own, shared].find((one) => one && one.endMs >= sinceMs);

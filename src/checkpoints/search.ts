@@ -1,10 +1,8 @@
 // Finds the checkpoint that `diff` and `undo` should use, and compares the project with that checkpoint.
 
-import fs from "node:fs";
 import path from "node:path";
-import { inodeKeyOf, signatureOf } from "../files/signature.ts";
-import { withEntry } from "../support/confined.ts";
-import { hasCode, tolerating, unlessUnreachable, VibeboxError } from "../support/errors.ts";
+import { inodeKeyOf } from "../files/signature.ts";
+import { hasCode, VibeboxError } from "../support/errors.ts";
 import { type Capture, capture, pairWithEarlier } from "../tree/capture.ts";
 import { CaptureCache } from "../tree/capture-cache.ts";
 import { isInStore } from "../tree/replace.ts";
@@ -24,6 +22,7 @@ import { readJournal } from "./journal.ts";
 import { addKeptVersions, KeptVersions } from "./kept/snapshots.ts";
 import { authorsInTurn } from "./receipts.ts";
 import { type StoredCheckpoint, sinceMsOf } from "./records.ts";
+import { signaturesAt } from "./signatures.ts";
 
 export interface Query extends Scope {
   directory: string;
@@ -104,12 +103,6 @@ export function readingCheckpoint<T>(
   });
 }
 
-/** Undefined if the path cannot be read. Nothing is at a path that leads through a symlink. */
-function currentSignature(file: string): string | undefined {
-  const stats = (): fs.BigIntStats => withEntry(file, (name) => fs.lstatSync(name, { bigint: true }));
-  return unlessUnreachable(() => signatureOf(tolerating(["ENOENT", "ENOTDIR", "ELOOP", "busy"], stats)));
-}
-
 /** `current` is an ordinary capture of the project as it is now. */
 export async function compareWith(
   history: History,
@@ -126,13 +119,15 @@ export async function compareWith(
   const comparison = compare(earlier, now, query, Date.parse(checkpoint.time), kept);
   const unkept = new Set(kept.unkept);
   const keptInodes = new Set([...kept.known.values()].map((record) => `/${record?.was?.version?.key.split("-")[0]}`));
-  for (const relative of changedPaths(comparison)) {
+  const paths = changedPaths(comparison);
+  const signatures = signaturesAt(query.directory, paths);
+  for (const relative of paths) {
     const [entry, record] = [earlier.entries.get(relative), kept.known.get(relative)];
     // A kept version includes all that the host had done by then. The host's new file that is still there is also its work.
     const isNewFile = record?.was && now.entries.has(relative) && !isLeftOut({ leftOut: earlier.leftOut }, relative);
-    const signature = (): string | undefined => currentSignature(path.join(query.directory, relative));
+    const signature = signatures.get(relative);
     // A file that was moved here may be the only copy of the host's edit, unless undo puts it back where it was.
-    const mayHoldHostEdit = record?.isMoveTarget && !keptInodes.has(inodeKeyOf(signature() ?? ""));
+    const mayHoldHostEdit = record?.isMoveTarget && !keptInodes.has(inodeKeyOf(signature ?? ""));
     const question = {
       path: relative,
       sinceMs: record && !isNewFile && !mayHoldHostEdit ? record.atMs : sinceMs,

@@ -22,7 +22,7 @@ function play(before, after) {
   const [sinceMs, saved] = [time, signature];
   const changers = after.flatMap(change);
   if (signature === saved) return undefined;
-  const author = authorOf(runs, { path: "f", sinceMs, isInCheckpoint: saved !== "", signature: () => signature });
+  const author = authorOf(runs, { path: "f", sinceMs, isInCheckpoint: saved !== "", signature });
   return { author, changers };
 }
 
@@ -51,6 +51,6 @@ it("never gives the guest a file that the host wrote after the checkpoint", () =
 });
 
 it("does not guess across a gap in the record", () => {
-  const question = { path: "f", sinceMs: 5, isInCheckpoint: true, signature: () => "" };
+  const question = { path: "f", sinceMs: 5, isInCheckpoint: true, signature: "" };
   expect(authorOf({ knownSinceMs: 6, byPath: new Map() }, question)).toBe("unknown");
 });

@@ -1,0 +1,36 @@
+// Reads the signatures of what is at many paths now, to compare them with what the guest left there.
+import fs from "node:fs";
+import path from "node:path";
+import { raw } from "../files/host.ts";
+import { ABSENT, signatureOf } from "../files/signature.ts";
+import { openWithoutSymlinks } from "../support/confined.ts";
+import { tolerating, unlessUnreachable } from "../support/errors.ts";
+import { baseName, parentOf } from "../support/paths.ts";
+
+/** Nothing is at a path that leads through a symlink. */
+const NO_FOLDER = ["ENOENT", "ENOTDIR", "ELOOP", "busy"];
+
+/** Undefined for a path that cannot be read. Each folder is opened once. */
+export function signaturesAt(directory: string, paths: readonly string[]): Map<string, string | undefined> {
+  const byFolder = new Map<string, string[]>();
+  for (const relative of paths) {
+    const folder = parentOf(relative);
+    if (!byFolder.get(folder)?.push(relative)) byFolder.set(folder, [relative]);
+  }
+  const signatures = new Map<string, string | undefined>();
+  for (const [folder, inside] of byFolder) {
+    const readAll = (handle: string): true => {
+      for (const relative of inside) {
+        const file = raw(`${handle}/${baseName(relative)}`);
+        const read = (): string => signatureOf(fs.lstatSync(file, { bigint: true, throwIfNoEntry: false }));
+        signatures.set(relative, unlessUnreachable(read));
+      }
+      return true;
+    };
+    unlessUnreachable(() => {
+      if (!tolerating(NO_FOLDER, () => openWithoutSymlinks(path.join(directory, folder), "folder", readAll)))
+        for (const relative of inside) signatures.set(relative, ABSENT);
+    });
+  }
+  return signatures;
+}

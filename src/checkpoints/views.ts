@@ -33,7 +33,7 @@ export class View {
     const parent = makePrivateFolder(path.join(checkpointsFolder(id), "views"));
     removeAbandoned(parent);
     const folder = fs.mkdtempSync(`${parent}/`);
-    const view = new View(id, tryLock(folder, "exclusive"), ObjectStore.open(folder));
+    const view = new View(id, tryLock(folder, "exclusive"), ObjectStore.open(folder, { isTemporary: true }));
     const info = makePrivateFolder(path.join(folder, "objects/info"));
     fs.writeFileSync(
       path.join(info, "alternates"),
@@ -68,11 +68,7 @@ export class View {
   /** Takes over the real store's latest captures, so that only newer files are read, and its record of applies. */
   private follow(trees: string[]): void {
     const real = ObjectStore.forReading(storeFolder(this.id));
-    for (const name of trees) {
-      const [captured, cache] = [new CaptureCache(real, name).load(), new CaptureCache(this.store, name)];
-      cache.clear();
-      if (captured) cache.save({ ...captured, index: undefined });
-    }
+    for (const name of trees) new CaptureCache(this.store, name).copyFrom(new CaptureCache(real, name));
     for (const ref of real.refs.list("stages")) {
       const commit = real.refs.get(ref);
       if (commit) this.store.refs.set(ref, commit);

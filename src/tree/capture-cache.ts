@@ -73,6 +73,17 @@ export class CaptureCache {
     );
   }
 
+  /** Replaces this cache with a copy of another store's, which may be changing meanwhile. */
+  copyFrom(other: CaptureCache): void {
+    const captured = other.load();
+    this.clear();
+    if (!captured) return;
+    const copyIndex = (): true => fs.copyFileSync(other.indexFile, this.indexFile) ?? true;
+    const isCopied = captured.index !== undefined && tolerating(["ENOENT", "ENOSPC", "EDQUOT"], copyIndex);
+    const isMatching = isCopied && captured.index === other.indexIdentity();
+    this.save({ ...captured, index: isMatching ? this.indexIdentity() : undefined });
+  }
+
   clear(): void {
     const folder = makePrivateFolder(path.dirname(this.file));
     for (const name of namesIn(folder)) if (name.startsWith(`${this.name}.`)) removeTree(path.join(folder, name));

@@ -132,7 +132,7 @@ export async function capture(
     cache.clear();
     return capture(store, root, name, options);
   }
-  const isReindexed = refreshIndex(cache, survey, changed?.size ?? 0);
+  const isReindexed = !store.isTemporary && refreshIndex(cache, survey, changed?.size ?? 0);
   const hasNewSignatures = [...survey.folders].some(
     ([folder, { signature }]) => signature !== last?.folders.get(folder)?.signature,
   );

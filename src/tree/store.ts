@@ -59,22 +59,25 @@ export class ObjectStore {
   readonly folder: string;
   readonly options: GitOptions;
   readonly refs: Refs;
+  /** Its captures are thrown away, so no work goes into making the next one quick. */
+  readonly isTemporary: boolean;
   /** How many bytes this process has sent to git. */
   bytesWritten = 0;
 
-  private constructor(folder: string) {
+  private constructor(folder: string, isTemporary = false) {
     this.folder = folder;
+    this.isTemporary = isTemporary;
     this.options = { folder, env: { ...WITHOUT_USER_CONFIG, GIT_DIR: "." } };
     this.refs = new Refs(path.join(folder, "refs"));
   }
 
   /** Creates the repository, or repairs its own files. Call with the project's checkpoint lock held. */
-  static open(folder: string): ObjectStore {
+  static open(folder: string, { isTemporary = false } = {}): ObjectStore {
     for (const name of ["objects", "refs"]) makePrivateFolder(path.join(folder, name));
     for (const [name, text] of Object.entries(SETUP))
       if (readSmallFile(path.join(folder, name), 1000)?.toString() !== text)
         writeAtomically(path.join(folder, name), text);
-    const store = new ObjectStore(folder);
+    const store = new ObjectStore(folder, isTemporary);
     store.removePartialFiles();
     return store;
   }

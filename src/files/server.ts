@@ -40,6 +40,8 @@ const CROWDED_NODES = 300_000;
 const MAX_DELAYED = 64;
 /** An earlier notification may be waiting for a page that this very request has locked. */
 const OTHER_SPELLING_WAIT_MS = 1000;
+/** Each turn's receipt names the redacted files that it read, and a turn takes longer than this to begin. */
+const REPEAT_READ_MS = 100;
 
 type Reply = Buffer | Promise<Buffer> | undefined;
 
@@ -209,10 +211,13 @@ export class FileServer {
     return this.paused.promise;
   }
 
-  private emitOnce(event: ServerEvent): void {
+  /** With `forMs`, the same event is emitted again after that long. */
+  private emitOnce(event: ServerEvent, forMs?: number): void {
     const key = JSON.stringify(event);
-    if (!this.reported.has(key)) this.supervisor.emit(event);
+    if (this.reported.has(key)) return;
     this.reported.add(key);
+    if (forMs) setTimeout(() => this.reported.delete(key), forMs).unref();
+    this.supervisor.emit(event);
   }
 
   private askWhatIsInUse(): void {
@@ -358,7 +363,7 @@ export class FileServer {
   private reportIfRedacted(node: FileNode): void {
     const file = node.secret;
     if (file && unlessFailed(() => withReadable(this.tree, node, (_fd, view) => view?.isRedacted)))
-      this.emitOnce({ type: "redacted-read", file });
+      this.emitOnce({ type: "redacted-read", file }, REPEAT_READ_MS);
   }
 
   /** The kernel takes the other spellings' nodes for other files, and so keeps their old contents. */

@@ -113,7 +113,7 @@ export interface Turn {
   totalFiles: number;
   /** Like each list below, at most 200: the changes that wait for `accept`. */
   held: string[];
-  /** The secret files that the guest read without their secrets, for the first time since it started, or wrote. */
+  /** The secret files that the guest read without their secrets, or wrote. */
   redacted: string[];
   /** The bytes include those of TLS. */
   hosts: { host: string; port: number; bytesSent: number; bytesReceived: number }[];

@@ -93,6 +93,7 @@ export class Shares {
   private protection: Protection | undefined;
   private isServing = false;
   private redactionNotices = 0;
+  private readonly saidRedacted = new Set<string>();
   private heldInput: (() => void)[] | undefined;
 
   static load(ids: SandboxIds, plan: Plan, events: ShareEvents): Shares {
@@ -279,7 +280,8 @@ export class Shares {
   }
 
   private sayRedacted({ path: file, showEntry = file.replace(/[*?[\]{}\\]/g, "\\$&") }: SecretFile): void {
-    if (this.redactionNotices >= MAX_REDACTION_NOTICES) return;
+    if (this.redactionNotices >= MAX_REDACTION_NOTICES || this.saidRedacted.has(file)) return;
+    this.saidRedacted.add(file);
     const line = `the sandbox read ${file.slice(0, 200)}, and got it without its secrets. To let it use one without seeing it, name the variable under [secrets]; to show it the file, add ${quote(showEntry)} to box.show in vibebox.toml`;
     for (const unshown of takeUnshown(this.id, [line])) {
       this.redactionNotices++;

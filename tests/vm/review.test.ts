@@ -49,7 +49,7 @@ describe("a turn", () => {
     await project.ok("allow");
     const work = `echo two >>a.txt; mkdir .vscode; echo {} >.vscode/tasks.json; cat .env; curl -s http://refused.test/docs
       curl -so /dev/null -H "Authorization: $ANTHROPIC_AUTH_TOKEN" https://${HOST}:${port}/data; echo paused; read`;
-    terminal = new Terminal(project, ["exec", ...standInAgent(work, 'echo "$PROMPT" >answer.txt')]);
+    terminal = new Terminal(project, ["exec", ...standInAgent(work, 'cat .env; echo "$PROMPT" >answer.txt')]);
     page = await openPage(browser, address);
     await terminal.shows("ready>");
     await terminal.enter(`add <b>two</b> with ${KEY}`, "paused");
@@ -106,6 +106,10 @@ describe("a turn", () => {
     await page.getByRole("link", { name: "Turns" }).click();
     await page.getByRole("link", { name: "answer.txt" }).waitFor();
     expect(project.read("answer.txt")).toContain("a.txt:2\nspell it out");
+  });
+
+  it("has the redacted file that it read, though an earlier turn read that too", async () => {
+    expect((await project.json("turns")).map(({ redacted }) => redacted)).toEqual([[".env"], [".env"]]);
   });
 
   it("is undone alone, without the user's edits", async () => {

@@ -10,7 +10,6 @@ export interface Offer {
   title: string;
   verb: string;
   action: Action;
-  note?: string;
 }
 
 export const acceptOffer = (path: string): Offer => ({
@@ -101,10 +100,7 @@ export function ActionDialog({
   return (
     <dialog ref={dialog} onClose={onClose} aria-labelledby="action-title">
       <h2 id="action-title">{visibleName(offer.title)}</h2>
-      <div class="body">
-        {body()}
-        {offer.note && <p>{offer.note}</p>}
-      </div>
+      <div class="body">{body()}</div>
       <div class="buttons">
         <button type="button" onClick={() => dialog.current?.close()}>
           {outcome?.value || (preview.value && !ticket) ? "Close" : "Cancel"}

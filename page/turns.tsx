@@ -12,13 +12,9 @@ const MAX_FILES = 8;
 
 /** The user's own edits during the turn stay. */
 export function undoTurnOffer({ checkpoint, files, held }: Turn): Offer | undefined {
-  if (!files.some(({ changedBy }) => changedBy !== "host")) return undefined;
+  if (!held.length && !files.some(({ changedBy }) => changedBy !== "host")) return undefined;
   const action = { kind: "undo", from: String(checkpoint), to: `${checkpoint}.end`, guest: true } as const;
-  const staysHeld = held.filter((path) => !files.some((file) => file.path === path)).length;
-  const note = staysHeld
-    ? `This leaves the turn's ${plural(staysHeld, "held change")}. Its diff can undo each of those.`
-    : undefined;
-  return { title: `Undo turn ${checkpoint}`, verb: "Undo", action, note };
+  return { title: `Undo turn ${checkpoint}`, verb: "Undo", action };
 }
 
 const Fact = ({ name, children }: { name: string; children: ComponentChildren[] }): JSX.Element | null =>

@@ -25,6 +25,7 @@ import { describe, diffView, finishDiff } from "../tree/diff.ts";
 import { storeHeld } from "../tree/overlay-differences.ts";
 import { tryLstat } from "../tree/scan.ts";
 import { heldChanges, heldView, newestOf, overlayOf, redactedChanges } from "./held.ts";
+import { heldBetween } from "./held-between.ts";
 
 const MAX_NAMED = 20;
 
@@ -109,8 +110,8 @@ export async function diff(
   const [directory, { notify }] = [treeOf(project), project];
   const query = await queryOf(project, options, (relative) => !policy.isHidden(relative) && !policy.isSecret(relative));
   const id = ensureSandboxId(project);
-  const held = options.to === undefined ? heldChanges(id, directory, query.paths, policy) : [];
-  query.heldMs = newestOf(held);
+  const allHeld = heldChanges(id, directory, query.paths, policy);
+  query.heldMs = newestOf(allHeld);
   const ownVersions = redactedChanges(id).flatMap(({ path, own }) => (own && !policy.isHidden(path) ? path : []));
   if (ownVersions.length)
     notify(
@@ -119,7 +120,8 @@ export async function diff(
     );
   const result = await History.use(id, notify, async (history) => {
     const hooksPath = hooksPathOf(directory);
-    const { checkpoint, comparison } = await findCheckpoint(history, query);
+    const { checkpoint, to, comparison } = await findCheckpoint(history, query);
+    const held = checkpoint && to ? heldBetween(id, allHeld, checkpoint, to).changed : allHeld;
     const { changes, nowExcluded, excludedChanges, otherVersionControl } = comparison;
     if (readJournal(history.id)) notify("an undo was interrupted; `vibebox undo` completes it");
     if (otherVersionControl.length)

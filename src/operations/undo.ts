@@ -39,6 +39,7 @@ import { DROPPED_DAYS, isPrivateCover } from "../tree/overlay.ts";
 import { changedMsOf, type OverlayEntry } from "../tree/overlay-entries.ts";
 import { queryOf, withAuthors } from "./checkpoints.ts";
 import { dropHeld, heldChanges, nameOf, newestOf, overlayOf, redactedChanges, stampsOf, statusOf } from "./held.ts";
+import { heldBetween } from "./held-between.ts";
 
 export interface PreparedUndo extends Omit<UndoResult, "safety"> {
   /** False when there is nothing to write. */
@@ -83,6 +84,29 @@ function droppable(id: string, directory: string, paths: string[], policy: PathP
   return [...heldChanges(id, directory, paths, policy), ...redactedChanges(id).filter(isWanted)];
 }
 
+/** `isByPath` says that the user named paths and no checkpoint. */
+function chooseDrops(
+  id: string,
+  entries: OverlayEntry[],
+  { checkpoint, to }: UndoPreview,
+  isByPath: boolean,
+): { dropped: OverlayEntry[]; notDropped: UndoResult["notRestored"] } {
+  const leaving = (left: OverlayEntry[], reason: string): UndoResult["notRestored"] =>
+    left.map((entry) => ({ path: nameOf(entry), reason: `${reason}; \`vibebox undo -- PATH\` drops it` }));
+  if (checkpoint && to) {
+    const { changed, onlyThen } = heldBetween(id, entries, checkpoint, to);
+    const mixed = changed.filter((entry) => !onlyThen.includes(entry));
+    return { dropped: onlyThen, notDropped: leaving(mixed, "its held change has earlier or later work too") };
+  }
+  // A held change from before the checkpoint is a part of the state to go back to.
+  const sinceMs = checkpoint && !isByPath ? Date.parse(checkpoint.time) : 0;
+  const older = entries.filter((entry) => changedMsOf(entry) < sinceMs && !isPrivateCover(entry.cover));
+  return {
+    dropped: entries.filter((entry) => changedMsOf(entry) >= sinceMs),
+    notDropped: leaving(older, "it is held from before the checkpoint"),
+  };
+}
+
 const REVERSED = { added: "deleted", deleted: "added", modified: "modified" } as const;
 
 const describeDrop = (entry: OverlayEntry): FileChange => ({
@@ -119,11 +143,10 @@ export async function prepareUndo(
   const allows = (relative: string): boolean =>
     !policy.isProtected(relative) && !policy.isSecret(relative) && !policy.isHeld(relative, "file");
   const query = await queryOf(project, options, allows);
-  const inOverlay = options.to === undefined ? droppable(id, directory, query.paths, policy) : [];
+  const inOverlay = (options.to === undefined ? droppable : heldChanges)(id, directory, query.paths, policy);
   // Naming a path of which the guest has its own version drops that, and leaves the user's edits of theirs alone.
-  const onlyDropped = new Set(
-    query.paths.length && options.name === undefined ? inOverlay.map(({ path }) => path) : [],
-  );
+  const isByPath = query.paths.length > 0 && options.name === undefined;
+  const onlyDropped = new Set(isByPath ? inOverlay.map(({ path }) => path) : []);
   const preview = await History.use(id, notify, (history) =>
     previewUndo(history, {
       ...{ ...query, heldMs: newestOf(inOverlay) },
@@ -131,19 +154,9 @@ export async function prepareUndo(
     }),
   );
   const { steps, locked, machine } = preview;
-  // A held change from before the checkpoint is a part of the state to go back to.
-  const sinceMs =
-    preview.checkpoint && (!query.paths.length || options.name !== undefined) ? Date.parse(preview.checkpoint.time) : 0;
-  const dropped = inOverlay.filter((entry) => changedMsOf(entry) >= sinceMs);
+  const { dropped, notDropped } = chooseDrops(id, inOverlay, preview, isByPath);
   const stamps = stampsOf(id, dropped);
-  const older = inOverlay.filter((entry) => changedMsOf(entry) < sinceMs && !isPrivateCover(entry.cover));
-  const notRestored = [
-    ...preview.notRestored,
-    ...older.map((entry) => ({
-      path: nameOf(entry),
-      reason: "it is held from before the checkpoint; `vibebox undo -- PATH` drops it",
-    })),
-  ];
+  const notRestored = [...preview.notRestored, ...notDropped];
   const stepPaths = new Set(steps.map((step) => step.path));
   const restored = new Set(steps.map(({ to }) => keyOf(to)));
   const onlyUnlocked = locked

@@ -47,9 +47,12 @@ describe("a turn", () => {
   let [terminal, page] = [undefined, undefined];
   beforeAll(async () => {
     await project.ok("allow");
-    const work = `echo two >>a.txt; mkdir .vscode; echo {} >.vscode/tasks.json; cat .env; curl -s http://refused.test/docs
+    const work = `echo two >>a.txt; mkdir .vscode; echo {} >.vscode/tasks.json; echo one >.envrc; cat .env; curl -s http://refused.test/docs
       curl -so /dev/null -H "Authorization: $ANTHROPIC_AUTH_TOKEN" https://${HOST}:${port}/data; echo paused; read`;
-    terminal = new Terminal(project, ["exec", ...standInAgent(work, 'cat .env; echo "$PROMPT" >answer.txt')]);
+    terminal = new Terminal(project, [
+      "exec",
+      ...standInAgent(work, 'cat .env; echo two >>.envrc; echo "$PROMPT" >answer.txt'),
+    ]);
     page = await openPage(browser, address);
     await terminal.shows("ready>");
     await terminal.enter(`add <b>two</b> with ${KEY}`, "paused");
@@ -87,6 +90,8 @@ describe("a turn", () => {
     expect(await project.changes(String(checkpoint), "--to", `${checkpoint}.end`)).toEqual([
       "modified a.txt",
       "added mine.txt",
+      "added .envrc",
+      "added .vscode/tasks.json",
     ]);
   });
 
@@ -121,6 +126,11 @@ describe("a turn", () => {
       ...["mine.txt", "later.txt", "answer.txt"].map((name) => project.has(name)),
     ]).toEqual(["one\n", true, true, true]);
     expect(page.problems).toEqual([]);
+  });
+
+  it("loses its held change with that undo, except in a file that a later turn went on with", async () => {
+    expect(await page.getByRole("dialog").textContent()).toContain(".envrc: its held change has earlier or later work");
+    expect(await project.ok("exec", "sh", "-c", "cat .envrc; test ! -e .vscode/tasks.json")).toBe("one\ntwo\n");
   });
 
   it("cannot reach the page, take its ports, or drive it from a page of its own", async () => {

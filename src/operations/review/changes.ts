@@ -25,6 +25,7 @@ import { type Difference, gitMode } from "../../tree/snapshot.ts";
 import { blobId, type ObjectStore } from "../../tree/store.ts";
 import { queryOf, withAuthors } from "../checkpoints.ts";
 import { heldChanges, nameOf, newestOf, overlayOf, statusOf } from "../held.ts";
+import { heldBetween } from "../held-between.ts";
 
 const MAX_SHOWN_BYTES = 20e6;
 const EMPTY = blobId(Buffer.alloc(0));
@@ -132,12 +133,17 @@ export class Viewer {
     const receipt = turn && readReceipts(id).find(({ checkpoint }) => checkpoint === range);
     const to = turn?.end && receipt?.ended ? `${range}.end` : undefined;
     const query = await queryOf(project, { name: range === "run" ? undefined : String(range), to }, () => true);
-    const held = heldChanges(id, directory).filter((entry) =>
-      to ? receipt?.held.includes(entry.path) : !turn || changedMsOf(entry) >= Date.parse(turn.time),
+    const heldSince = heldChanges(id, directory).filter(
+      (entry) => !turn || changedMsOf(entry) >= Date.parse(turn.time),
     );
     return this.viewOf(project, range).use(project.notify, to ? [] : ["project"], async (history) => {
       const { store } = history;
-      const { checkpoint, comparison } = await findCheckpoint(history, { ...query, heldMs: newestOf(held) });
+      const {
+        checkpoint,
+        to: end,
+        comparison,
+      } = await findCheckpoint(history, { ...query, heldMs: newestOf(heldSince) });
+      const held = checkpoint && end ? heldBetween(id, heldSince, checkpoint, end).changed : heldSince;
       const { changes, nowExcluded, excludedChanges, unkept, authors } = comparison;
       const kept = changes.some(({ isKept }) => isKept) ? new KeptVersions(id, directory, 0) : undefined;
       const { shown, others } = await storeForPatch(store, kept, changes);

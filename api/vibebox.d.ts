@@ -600,6 +600,8 @@ export declare interface Turn {
     }[];
     /** The names of the secrets that the gateway put into a request. */
     secrets: string[];
+    /** The job's pod recorded it. Its checkpoint stayed there, so only the job's whole work has a diff. */
+    onCluster?: boolean;
 }
 
 export declare interface UndoOptions extends DiffOptions {

@@ -11,8 +11,8 @@ import { formatBytes, formatDuration, formatTime, plural, visible, visibleName }
 const MAX_FILES = 8;
 
 /** The user's own edits during the turn stay. */
-export function undoTurnOffer({ checkpoint, files, held }: Turn): Offer | undefined {
-  if (!held.length && !files.some(({ changedBy }) => changedBy !== "host")) return undefined;
+export function undoTurnOffer({ checkpoint, files, held, onCluster }: Turn): Offer | undefined {
+  if (onCluster || (!held.length && files.every(({ changedBy }) => changedBy === "host"))) return undefined;
   const action = { kind: "undo", from: String(checkpoint), to: `${checkpoint}.end`, guest: true } as const;
   return { title: `Undo turn ${checkpoint}`, verb: "Undo", action };
 }
@@ -31,6 +31,7 @@ function Receipt({ place, turn, onOffer }: { place: Place; turn: Turn; onOffer(o
   const { checkpoint, agent, prompt, started, ended, totalFiles } = turn;
   const files = turn.files.filter(({ renamedTo }) => !renamedTo);
   const more = totalFiles - turn.files.length + Math.max(0, files.length - MAX_FILES);
+  const range = turn.onCluster ? "work" : checkpoint;
   const undo = ended && undoTurnOffer(turn);
   return (
     <li class="card turn">
@@ -47,8 +48,8 @@ function Receipt({ place, turn, onOffer }: { place: Place; turn: Turn; onOffer(o
               Undo…
             </button>
           )}
-          <a class="button" href={linkTo(place, checkpoint)}>
-            View diff
+          <a class="button" href={linkTo(place, range)}>
+            {turn.onCluster ? "View the job's work" : "View diff"}
           </a>
         </div>
       </header>
@@ -58,7 +59,7 @@ function Receipt({ place, turn, onOffer }: { place: Place; turn: Turn; onOffer(o
           {files.slice(0, MAX_FILES).map((file) => (
             <li key={file.path}>
               <Status file={file} />
-              <a href={linkTo(place, checkpoint, file.path)}>{visibleName(file.path)}</a>
+              <a href={linkTo(place, range, file.path)}>{visibleName(file.path)}</a>
               {Boolean(file.linesAdded) && <span class="added">+{file.linesAdded}</span>}
               {Boolean(file.linesRemoved) && <span class="deleted">−{file.linesRemoved}</span>}
               <Marks file={file} />
@@ -70,7 +71,7 @@ function Receipt({ place, turn, onOffer }: { place: Place; turn: Turn; onOffer(o
         <Fact name="Held">
           {turn.held.map((path) => (
             <li key={path}>
-              <a href={linkTo(place, checkpoint, path)}>{visibleName(path)}</a>
+              <a href={linkTo(place, range, path)}>{visibleName(path)}</a>
               <button type="button" class="small" onClick={() => onOffer(acceptOffer(path))}>
                 Accept…
               </button>

@@ -3,7 +3,7 @@ import path from "node:path";
 import * as z from "zod/mini";
 import { checkpointsFolder } from "../store/paths.ts";
 import { readRecordIfIntact, writeRecord } from "../store/records.ts";
-import type { Author, Turn } from "../support/api.ts";
+import type { Author, FileChange, Turn } from "../support/api.ts";
 import { makePrivateFolder, namesIn, removeTree } from "../support/files.ts";
 import { readIndex } from "./index-file.ts";
 import { isTurn } from "./records.ts";
@@ -16,9 +16,16 @@ export type Receipt = Turn & { conversation?: string };
 
 const texts = z.array(z.string());
 
-const RECEIPT: z.ZodMiniType<Receipt> = z.object({
-  ...{ checkpoint: z.int(), agent: z.string(), prompt: z.string(), started: z.string(), ended: z.nullable(z.string()) },
-  files: z.array(z.custom<Turn["files"][number]>((file) => typeof Object(file).path === "string")),
+const FILE_CHANGE: z.ZodMiniType<FileChange> = z.object({
+  ...{ path: z.string(), status: z.enum(["added", "modified", "deleted"]), runsOnHost: z.boolean() },
+  ...{ linesAdded: z.optional(z.int()), linesRemoved: z.optional(z.int()) },
+  ...{ renamedFrom: z.optional(z.string()), renamedTo: z.optional(z.string()) },
+  changedBy: z.optional(z.enum(["guest", "host", "both", "unknown"])),
+});
+
+export const RECEIPT: z.ZodMiniType<Receipt> = z.object({
+  ...{ checkpoint: z.int(), agent: z.string(), prompt: z.string() },
+  ...{ started: z.iso.datetime(), ended: z.nullable(z.iso.datetime()), files: z.array(FILE_CHANGE) },
   ...{ totalFiles: z.int(), held: texts, redacted: texts, secrets: texts, conversation: z.optional(z.string()) },
   hosts: z.array(z.object({ host: z.string(), port: z.int(), bytesSent: z.number(), bytesReceived: z.number() })),
   refused: z.array(

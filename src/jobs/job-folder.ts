@@ -1,5 +1,6 @@
 // A job on disk: a copy, with a task, a state and a log of events.
 import * as z from "zod/mini";
+import { RECEIPT, type Receipt } from "../checkpoints/receipts.ts";
 import { Copy, copiesOf } from "../copies/copy.ts";
 import { appendLine, LineReader } from "../store/lines.ts";
 import { readRecordIfIntact, readRecordOrBackup, writeRecord, writeRecordWithBackup } from "../store/records.ts";
@@ -13,6 +14,7 @@ import { type JobState, publicStatus, type Request, stateAfter, type Transition 
 const UNFLUSHED: JobEvent["type"][] = ["output", "message", "tool"];
 
 const SPEC_NAME = "job.json";
+const CLUSTER_RECEIPTS_NAME = "turns.json";
 const EVENTS_NAME = "events.jsonl";
 /** The state is stored as its transitions. An append needs no lock, and works on a disk with no room for a new file. */
 const STATE_NAME = "state.jsonl";
@@ -40,6 +42,15 @@ export class JobFolder extends Copy {
 
   writeSpec(spec: JobSpec): void {
     writeRecordWithBackup(this.file(SPEC_NAME), { spec });
+  }
+
+  /** The receipts that came with the result of a job on a cluster. */
+  clusterReceipts(): Receipt[] {
+    return readRecordIfIntact(this.file(CLUSTER_RECEIPTS_NAME), z.object({ turns: z.array(RECEIPT) }))?.turns ?? [];
+  }
+
+  writeClusterReceipts(turns: Receipt[]): void {
+    writeRecord(this.file(CLUSTER_RECEIPTS_NAME), { turns });
   }
 
   queue(spec: JobSpec): void {

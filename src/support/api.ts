@@ -120,6 +120,8 @@ export interface Turn {
   refused: { host: string; port?: number; toAllow?: string; count: number }[];
   /** The names of the secrets that the gateway put into a request. */
   secrets: string[];
+  /** The job's pod recorded it. Its checkpoint stayed there, so only the job's whole work has a diff. */
+  onCluster?: boolean;
 }
 
 export interface AcceptOptions {

@@ -72,7 +72,7 @@ describe("a job's pod", () => {
     await user.nothingLeft();
   });
 
-  it("downloads the real Claude Code, whose messages and tool calls come back", async () => {
+  it("downloads the real Claude Code, whose messages, tool calls and receipt come back", async () => {
     const user = await newUser("agent", {
       env: { NODE_EXTRA_CA_CERTS, ANTHROPIC_AUTH_TOKEN: KEY },
       lines: [
@@ -90,6 +90,9 @@ describe("a job's pod", () => {
     expect(result, JSON.stringify(events)).toMatchObject({ message: "all done", filesChanged: ["made"] });
     expect(events).toContainEqual(expect.objectContaining({ type: "tool", name: "Bash" }));
     expect(seen.at(-1).headers.authorization).toBe(`Bearer ${KEY}`);
+    expect(await user.project.json("turns", "--fork", id)).toMatchObject([
+      { onCluster: true, files: [{ path: "made" }], hosts: [{ host: HOST }], secrets: ["ANTHROPIC_AUTH_TOKEN"] },
+    ]);
   });
 });
 

@@ -61,7 +61,7 @@ export function register(program: Command, context: Context): void {
       const { listTurns } = await import("../../operations/turns.ts");
       const turns = await listTurns(context.project());
       if (json) return printJson(turns);
-      const last = turns.find(({ ended, totalFiles }) => ended && totalFiles)?.checkpoint;
+      const last = turns.find(({ ended, totalFiles, onCluster }) => ended && totalFiles && !onCluster)?.checkpoint;
       if (!turns.length) return say("no turns yet");
       print(...turns.toReversed().flatMap(linesOf));
       if (last)

@@ -8,6 +8,7 @@ import type { Writable } from "node:stream";
 import { pipeline } from "node:stream/promises";
 import { createGzip } from "node:zlib";
 import { History } from "../../checkpoints/history.ts";
+import type { Receipt } from "../../checkpoints/receipts.ts";
 import { podPlan } from "../../config/copy-plan.ts";
 import { captureBase } from "../../copies/create.ts";
 import type { Channel } from "../../link/channel.ts";
@@ -16,6 +17,7 @@ import { splice } from "../../link/streams.ts";
 import { ownFolders } from "../../project/find.ts";
 import type { LineReader } from "../../store/lines.ts";
 import { controlSocket } from "../../store/paths.ts";
+import { currentReceipts } from "../../supervisor/receipts.ts";
 import { stopSession } from "../../supervisor/stop.ts";
 import { storePlan } from "../../supervisor/stored-plan.ts";
 import type { JobEvent } from "../../support/api.ts";
@@ -46,6 +48,15 @@ function useHostSettings({ registries, certificates }: Upload): void {
       .join(""),
   );
   Object.assign(process.env, { NODE_EXTRA_CA_CERTS: authorities, VIBEBOX_DEBIAN_MIRROR: registries.debian[0] ?? "" });
+}
+
+/** The newest that fit in one answer. */
+async function receiptsOf(job: JobFolder): Promise<Receipt[]> {
+  let room = POLL.maxBytes;
+  return (await currentReceipts(job.id)).filter((receipt) => {
+    room -= JSON.stringify(receipt).length;
+    return room >= 0;
+  });
 }
 
 export class PodJob {
@@ -155,7 +166,7 @@ export class PodJob {
     const last = this.events.at(-1);
     if (last?.type !== "result" || from + events.length < this.events.length - 1) return { events };
     const interruption = this.isInterrupted && { status: "interrupted", error: "its pod was deleted or evicted" };
-    return { events, result: { ...last, filesChanged: undefined, ...interruption } };
+    return { events, result: { ...last, filesChanged: undefined, ...interruption }, turns: await receiptsOf(job) };
   }
 
   private async sendChanges(channel: Channel): Promise<void> {

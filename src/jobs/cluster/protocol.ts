@@ -1,6 +1,7 @@
 // How the host talks to a job's pod: a link over one exec, with requests as on the control socket. The pod's answers are
 // untrusted, so each has a schema and a bound.
 import * as z from "zod/mini";
+import { RECEIPT } from "../../checkpoints/receipts.ts";
 import type { Plan } from "../../config/plan.ts";
 import type { ClusterApi } from "../../kubernetes/api.ts";
 import type { Channel } from "../../link/channel.ts";
@@ -62,10 +63,11 @@ export const EVENT = z.union([
 
 export const HELLO = z.object({ protocol: z.number(), version: text, hasJob: z.boolean() });
 
-/** The result comes once the host has every event. The host lists the changed files itself. */
+/** The result comes once the host has every event, and the receipts come with it. The host lists the changed files itself. */
 export const POLLED = z.object({
   events: z.array(EVENT),
   result: z.optional(z.omit(JOB_RESULT, { filesChanged: true })),
+  turns: z.optional(z.array(RECEIPT)),
 });
 
 /** The pod has sent something that no real runner sends, so there is no point in trying again. */

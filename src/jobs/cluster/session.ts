@@ -179,13 +179,14 @@ export class ClusterSession {
     for (;;) {
       const state = job.state();
       const flags = { pause: isPaused(state), cancel: state.name === "cancelling" };
-      const { events, result } = await pod.request("poll", { from, ...flags }, POLLED);
+      const { events, result, turns } = await pod.request("poll", { from, ...flags }, POLLED);
       this.progress.recordProblem(undefined);
       bytes += events.length && JSON.stringify(events).length;
       if (bytes > MAX_LOG_BYTES) throw new MalformedError(`more than ${MAX_LOG_BYTES / 1e6} MB of events`);
       for (const event of events) job.add(event);
       from += events.length;
       if (result) {
+        if (turns?.length) job.writeClusterReceipts(turns);
         this.recordMissing(await download(pod, job));
         return result;
       }

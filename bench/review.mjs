@@ -26,8 +26,17 @@ async function timed(work) {
 const cpuSeconds = (pids) =>
   pids.reduce((sum, pid) => sum + Number(fs.readFileSync(`/proc/${pid}/schedstat`, "utf8").split(" ")[0]) / 1e9, 0);
 
-async function changedProject(name, change) {
+/** Half of the changes delete a file and half add one, so that git looks for renames among them. */
+const replacing = (count) => (dir) => {
+  for (let at = 0; at < count / 2; at++) {
+    fs.rmSync(path.join(dir, `src/0/${at - (at % 50)}/${at}.js`));
+    fs.writeFileSync(path.join(dir, `src/0/${at - (at % 50)}/${at}.ts`), `let other = ${at};\n`.repeat(60));
+  }
+};
+
+async function changedProject(name, change, files = 0) {
   const box = project(name);
+  fill(box.dir, files);
   await box("checkpoint", "start");
   change(box.dir);
   // As at the end of a turn, the store has the new files.
@@ -43,6 +52,8 @@ export async function measureReview() {
     await changedProject("long", (dir) =>
       fs.writeFileSync(path.join(dir, "a.js"), "const value = 1;\n".repeat(50_000)),
     ),
+    await changedProject("many-replaced", replacing(2000), 2000),
+    await changedProject("few-replaced", replacing(20), 2000),
   ];
   const server = spawn(command, ["review", "--no-open"], {
     cwd: process.env.HOME,
@@ -59,6 +70,8 @@ export async function measureReview() {
     };
     const [many, few] = await mediansInTurn(9, firstFile(ids[0]), firstFile(ids[1]));
     report("the first file of a diff of 2,000", many, "of 20", few, 2);
+    const [manyReplaced, fewReplaced] = await mediansInTurn(9, firstFile(ids[3]), firstFile(ids[4]));
+    report("the same, half added and half deleted", manyReplaced, "of 20", fewReplaced, 2);
     await page.evaluate(() =>
       new PerformanceObserver((list) =>
         Object.assign(window, {

@@ -7,7 +7,7 @@ import { acceptOffer, type Offer } from "../action-dialog.tsx";
 import type { Drafts } from "../comments.tsx";
 import { Empty, Loading, Marks, Problem, Status, Tag, useKeys } from "../parts.tsx";
 import { linkTo, placeKey } from "../route.ts";
-import { ask, useLoaded } from "../server.ts";
+import { ask, type Loaded, useLoaded } from "../server.ts";
 import { visible, visibleName } from "../text.ts";
 import { undoTurnOffer } from "../turns.tsx";
 import { FileBody } from "./file.tsx";
@@ -22,6 +22,9 @@ interface Props {
   drafts: Drafts;
   onOffer(offer: Offer): void;
 }
+
+/** The search for renames waits this long, so that the first file loads before it. */
+const FIRST_FILE_MS = 150;
 
 const NOTHING = {
   run: "The files are as the last checkpoint has them.",
@@ -41,10 +44,20 @@ function undoFileOffer({ from, to }: Changes, { path, renamedFrom, held }: Chang
   return { title: `Undo the change to ${path}`, verb: "Undo", action: { ...action, paths: [...action.paths] } };
 }
 
+/** A large diff is listed at once, and again when its renames have been found. */
+function useChanges(place: Place, range: Range, revision: string): Loaded<Changes> {
+  const key = `${placeKey(place)} ${range}`;
+  const quick = useLoaded(key, revision, (signal) => ask<Changes>("changes", { place, range, quick: true }, signal));
+  const whole = useLoaded(key, quick.value, async (signal) => {
+    if (!quick.value?.lacksRenames) return undefined;
+    await new Promise((resolve) => setTimeout(resolve, FIRST_FILE_MS));
+    return ask<Changes>("changes", { place, range }, signal);
+  });
+  return quick.value?.lacksRenames ? { value: whole.value ?? quick.value, failure: whole.failure } : quick;
+}
+
 export function DiffScreen({ place, range, path, revision, turn, drafts, onOffer }: Props): JSX.Element {
-  const { value: changes, failure } = useLoaded(`${placeKey(place)} ${range}`, revision, (signal) =>
-    ask<Changes>("changes", { place, range }, signal),
-  );
+  const { value: changes, failure } = useChanges(place, range, revision);
   const [isSplit, setIsSplit] = useState(
     () => (localStorage.getItem("layout") ?? (innerWidth < 1100 ? "unified" : "split")) === "split",
   );
@@ -55,7 +68,7 @@ export function DiffScreen({ place, range, path, revision, turn, drafts, onOffer
   const files = useMemo(() => inTreeOrder(changes?.files ?? []), [changes]);
   const at = Math.max(
     0,
-    files.findIndex((one) => one.path === path),
+    files.findIndex((one) => one.path === path || (path !== undefined && one.renamedFrom === path)),
   );
   const file = files[at];
   const go = (step: number): void => {
@@ -77,7 +90,12 @@ export function DiffScreen({ place, range, path, revision, turn, drafts, onOffer
             Undo this turn…
           </button>
         )}
-        <FileTree files={files} current={file} linkOf={(one) => linkTo(place, range, one.path)} />
+        <FileTree
+          files={files}
+          isFindingRenames={changes.lacksRenames ?? false}
+          current={file}
+          linkOf={(one) => linkTo(place, range, one.path)}
+        />
         <p class="keys muted">
           <kbd>n</kbd> <kbd>p</kbd> file · <kbd>v</kbd> view
           <br />

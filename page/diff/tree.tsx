@@ -19,10 +19,12 @@ export const inTreeOrder = (files: ChangedFile[]): ChangedFile[] =>
 
 export function FileTree({
   files,
+  isFindingRenames,
   current,
   linkOf,
 }: {
   files: ChangedFile[];
+  isFindingRenames: boolean;
   current: ChangedFile;
   linkOf(file: ChangedFile): string;
 }): JSX.Element {
@@ -47,7 +49,10 @@ export function FileTree({
   );
   return (
     <nav class="tree" ref={tree} aria-label="Changed files">
-      <p class="muted">{plural(files.length, "file")}</p>
+      <p class="muted">
+        {plural(files.length, "file")}
+        {isFindingRenames && ", looking for renames…"}
+      </p>
       {[...Map.groupBy(shown, ({ path }) => folderOf(path))].map(([folder, inside]) =>
         folder ? (
           <details key={folder} open>

@@ -54,7 +54,9 @@ export function createHandlers(
   const handlers = {
     overview: handler({ version: z.optional(text) }, ({ version }, signal) => nextOverview(version, signal)),
     turns: handler({ place }, (input) => listTurns(at(input.place))),
-    changes: handler({ place, range }, (input) => viewer.changes(at(input.place), input.range)),
+    changes: handler({ place, range, quick: z.optional(z.boolean()) }, (input) =>
+      viewer.changes(at(input.place), input.range, input.quick ?? false),
+    ),
     patch: handler({ place, range, before: z.optional(blob), after: z.optional(blob) }, (input) =>
       viewer.patch(at(input.place), input.range, input.before, input.after),
     ),

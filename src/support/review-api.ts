@@ -42,6 +42,8 @@ export interface Changes {
   from?: string;
   to?: string;
   files: ChangedFile[];
+  /** A renamed file is still listed as deleted and added. Ask again without `quick`. */
+  lacksRenames?: boolean;
 }
 
 export type Patch = { kind: "text"; hunks: string } | { kind: "binary" | "too-large" };

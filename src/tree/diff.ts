@@ -19,6 +19,7 @@ const BINARY_PROBE_BYTES = 8000;
 
 /** With more added or deleted files than this, only a file with the same contents counts as renamed. */
 const FIND_RENAMES = ["--find-renames", "-l1000"];
+const MAX_QUICK_RENAME_FILES = 100;
 
 export interface DiffView extends Pick<Diff, "files" | "patch"> {
   /** The files that were too large to fit in the patch. */
@@ -84,13 +85,21 @@ async function countLines(store: ObjectStore, found: readonly Difference[]): Pro
 
 type Rename = Pick<FileChange, "renamedFrom" | "renamedTo" | "linesAdded" | "linesRemoved">;
 
+const addedAndDeleted = (found: readonly Difference[]): [Difference[], Difference[]] => [
+  found.filter(({ from, to }) => !from && to?.blob),
+  found.filter(({ from, to }) => from?.blob && !to),
+];
+
+/** Git reads each added and each deleted file to compare them, which for thousands takes a second. */
+export function areRenamesSlowToFind(found: readonly Difference[]): boolean {
+  const [added, deleted] = addedAndDeleted(found);
+  return added.length > 0 && deleted.length > 0 && added.length + deleted.length > MAX_QUICK_RENAME_FILES;
+}
+
 /** Has an entry for both paths of each rename. */
 export async function findRenames(store: ObjectStore, found: readonly Difference[]): Promise<Map<string, Rename>> {
   const renames = new Map<string, Rename>();
-  const [added, deleted] = [
-    found.filter(({ from, to }) => !from && to?.blob),
-    found.filter(({ from, to }) => from?.blob && !to),
-  ];
+  const [added, deleted] = addedAndDeleted(found);
   if (!added.length || !deleted.length) return renames;
   const args = [
     ...(await diffTreeOf(store, [...added, ...deleted])),

@@ -71,6 +71,24 @@ describe("the door", () => {
   });
 });
 
+it("a large diff keeps the chosen file when its renames have been found", async () => {
+  const names = Array.from({ length: 60 }, (_, at) => `${at}.js`);
+  const moved = home.project("moved").write(Object.fromEntries(names.map((name) => [`old/${name}`, name.repeat(50)])));
+  await moved.ok("checkpoint");
+  fs.renameSync(moved.path("old"), moved.path("new"));
+  const { id } = (await moved.json("explain")).project;
+  const ask = async (quick) =>
+    JSON.parse(
+      (await send("/api/changes", own, "POST", JSON.stringify({ place: { project: id }, range: "run", quick }))).body,
+    );
+  expect(await ask(true)).toMatchObject({ lacksRenames: true, files: { length: 120 } });
+  const page = await openPage(browser, address);
+  await page.evaluate((to) => location.assign(to), `#/${id}/-/run?file=old/7.js`);
+  await page.getByRole("heading", { name: "old/7.js → new/7.js" }).waitFor();
+  expect(await page.locator(".tree > p").textContent()).toBe("60 files");
+  await page.close();
+});
+
 describe("a fork", () => {
   let [fork, page] = [undefined, undefined];
   const choose = (name) => page.getByRole("navigation", { name: "Changed files" }).getByRole("link", { name }).click();

@@ -18,7 +18,7 @@ import { ensureSandboxId, ensureSession, treeOf } from "../../project/session.ts
 import type { FileChange } from "../../support/api.ts";
 import { VibeboxError } from "../../support/errors.ts";
 import type { ChangedFile, Changes, Patch, Range } from "../../support/review-api.ts";
-import { describe, findRenames } from "../../tree/diff.ts";
+import { areRenamesSlowToFind, describe, findRenames } from "../../tree/diff.ts";
 import { storeHeld } from "../../tree/overlay-differences.ts";
 import { changedMsOf } from "../../tree/overlay-entries.ts";
 import { type Difference, gitMode } from "../../tree/snapshot.ts";
@@ -37,9 +37,9 @@ function noteOf({ from, to }: Difference): string | undefined {
 }
 
 /** A rename is one entry, under its new path. */
-async function filesOf(store: ObjectStore, changes: Difference[]): Promise<ChangedFile[]> {
+async function filesOf(store: ObjectStore, changes: Difference[], lacksRenames = false): Promise<ChangedFile[]> {
   const byPath = new Map(changes.map((change) => [change.path, change]));
-  const renames = await findRenames(store, changes);
+  const renames = await findRenames(store, lacksRenames ? [] : changes);
   return describe(changes).flatMap((file) => {
     const { renamedFrom, renamedTo } = renames.get(file.path) ?? {};
     const change = { path: file.path, from: byPath.get(renamedFrom ?? file.path)?.from, to: byPath.get(file.path)?.to };
@@ -63,8 +63,9 @@ const uncompared = (path: string, status: FileChange["status"] = "modified"): Ch
 export class Viewer {
   private readonly views = new Map<string, View>();
 
-  changes(project: ProjectContext, range: Range): Promise<Changes> {
-    return range === "work" ? this.workOf(project) : this.sinceCheckpoint(project, range);
+  /** With `isQuick`, renames are left out if they would hold up the first file. */
+  changes(project: ProjectContext, range: Range, isQuick: boolean): Promise<Changes> {
+    return range === "work" ? this.workOf(project, isQuick) : this.sinceCheckpoint(project, range, isQuick);
   }
 
   async patch(project: ProjectContext, range: Range, before = EMPTY, after = EMPTY): Promise<Patch> {
@@ -104,28 +105,27 @@ export class Viewer {
     return view;
   }
 
-  private async workOf(context: ProjectContext): Promise<Changes> {
+  private async workOf(context: ProjectContext, isQuick: boolean): Promise<Changes> {
     if (!context.copy) throw new VibeboxError("usage", "only a fork or a job has work of its own");
     const project = { ...context, copy: undefined };
     const owner = ownerOf(new Copy(context.copy.projectId, context.copy.id));
     // The one step that takes a lock, once for each rebase: without it, the user's own commits would be listed.
     if (await hasNewUpstream(project, owner)) await recordRebase(project, owner);
-    const files = await this.viewOf(context, "work").use(
+    const listed = await this.viewOf(context, "work").use(
       project.notify,
       ["project", owner.copy.id],
       async (history) => {
         const work = await workOf(history.store, owner.copy, false);
         const changes = await shownChanges(history, project.directory, owner, work);
-        return [
-          ...(await filesOf(history.store, changes)),
-          ...(await excludedWork(owner.copy, work)).map((path) => uncompared(path)),
-        ];
+        const lacksRenames = isQuick && areRenamesSlowToFind(changes);
+        const excluded = (await excludedWork(owner.copy, work)).map((path) => uncompared(path));
+        return { lacksRenames, files: [...(await filesOf(history.store, changes, lacksRenames)), ...excluded] };
       },
     );
-    return { files: await markHeld(project, files) };
+    return { ...listed, files: await markHeld(project, listed.files) };
   }
 
-  private async sinceCheckpoint(project: ProjectContext, range: number | "run"): Promise<Changes> {
+  private async sinceCheckpoint(project: ProjectContext, range: number | "run", isQuick: boolean): Promise<Changes> {
     const [id, directory] = [ensureSandboxId(project), treeOf(project)];
     const { checkpoints } = readIndex(id);
     if (!checkpoints.length) return { files: [] };
@@ -151,7 +151,8 @@ export class Viewer {
         ...[...describe(others), ...excludedChanges].map(({ path, status }) => uncompared(path, status)),
         ...[...nowExcluded, ...unkept].map((path) => uncompared(path)),
       ];
-      const files = withAuthors([...(await filesOf(store, shown)), ...rest], authors);
+      const lacksRenames = isQuick && areRenamesSlowToFind(shown);
+      const files = withAuthors([...(await filesOf(store, shown, lacksRenames)), ...rest], authors);
       const stored = held.length
         ? await filesOf(store, (await storeHeld(store, overlayOf(id), directory, held)).shown)
         : [];
@@ -162,6 +163,7 @@ export class Viewer {
       return {
         from: checkpoint && String(checkpoint.id),
         to,
+        lacksRenames,
         files: [...(project.copy ? await markHeld(project, files) : files), ...ofHeld],
       };
     });

@@ -3,7 +3,7 @@
 import path from "node:path";
 import type { Writable } from "node:stream";
 import { pipeline } from "node:stream/promises";
-import { git, gitBytes, spawnGit } from "../host/git.ts";
+import { git, gitBytes, gitLines, spawnGit } from "../host/git.ts";
 import { tryGit } from "../project/head.ts";
 import type { FetchedBranch } from "../support/api.ts";
 import { splitFields } from "../support/bytes.ts";
@@ -32,9 +32,9 @@ export const parseBranches = (text: string): { commit: string; name: string }[] 
  * refs/vibebox/replaced/ instead of just deleted.
  */
 async function moveConflictingRefs(host: RepositoryPair["host"], prefix: string, names: string[]): Promise<void> {
-  const earlier = (await git(["for-each-ref", "--format=%(objectname) %(refname:lstrip=3)", prefix], host))
-    .split("\n")
-    .map((line) => line.split(" "));
+  const earlier = (await gitLines(["for-each-ref", "--format=%(objectname) %(refname:lstrip=3)", prefix], host)).map(
+    (line) => line.split(" "),
+  );
   const conflicting = earlier.filter(([, old]) =>
     names.some((name) => name.startsWith(`${old}/`) || old?.startsWith(`${name}/`)),
   );
@@ -53,7 +53,7 @@ async function relationsTo(
   ref: string,
 ): Promise<((name: string) => Relation) | undefined> {
   const namesMatching = async (filter: string): Promise<Set<string>> =>
-    new Set((await git(["for-each-ref", "--format=%(refname:lstrip=3)", filter, prefix], host)).split("\n"));
+    new Set(await gitLines(["for-each-ref", "--format=%(refname:lstrip=3)", filter, prefix], host));
   if (!(await git(["rev-list", "--max-count=1", "--ignore-missing", ref, "--"], host))) return undefined;
   const [merged, ahead] = await Promise.all([namesMatching(`--merged=${ref}`), namesMatching(`--contains=${ref}`)]);
   return (name) => (merged.has(name) ? "merged" : ahead.has(name) ? "ahead" : "diverged");

@@ -1,7 +1,7 @@
 // Pushes a branch that was fetched from the guest, with the host's credentials.
 import { spawn } from "node:child_process";
 import path from "node:path";
-import { git, gitBytes } from "../host/git.ts";
+import { gitBytes, gitLines } from "../host/git.ts";
 import { hooksFolderOf } from "../project/head.ts";
 import type { FetchedBranch } from "../support/api.ts";
 import { splitFields } from "../support/bytes.ts";
@@ -36,15 +36,15 @@ export interface Push extends Destination {
 }
 
 async function findDestination(top: string, name: string, trackedInGuest?: Destination): Promise<Destination> {
-  const lines = async (...args: string[]): Promise<string[]> =>
-    (await git(args, { folder: top })).split("\n").filter(Boolean);
   const config = new Map<string, string[]>();
   for (const entry of splitFields(await gitBytes(["config", "--list", "--null"], { folder: top }))) {
     const [key = "", value = ""] = entry.split(/\n(.*)/s);
     config.set(key, [...(config.get(key) ?? []), value]);
   }
-  const remoteBranches = new Set(await lines("for-each-ref", "--format=%(refname:lstrip=2)", "refs/remotes"));
-  const remotes = await lines("remote");
+  const remoteBranches = new Set(
+    await gitLines(["for-each-ref", "--format=%(refname:lstrip=2)", "refs/remotes"], { folder: top }),
+  );
+  const remotes = await gitLines(["remote"], { folder: top });
   const destination = destinationOf(name, { config, remotes, remoteBranches, trackedInGuest });
   if (destination) return destination;
   throw new VibeboxError(
@@ -97,9 +97,7 @@ export async function preparePush(
   const published = isUrl ? ["--exclude=vibebox/*", "--exclude=vibebox-*/*", "--remotes"] : [`--remotes=${remote}`];
   const unpublished = [commit, "--not", ...published];
   const log = async (range: string[]): Promise<string[]> =>
-    (await git(["log", "--no-show-signature", "--format=%h %s", ...range], { folder: top }))
-      .split("\n")
-      .filter(Boolean);
+    (await gitLines(["log", "--no-show-signature", "--format=%h %s", ...range], { folder: top })).filter(Boolean);
   const dropped = isUrl
     ? []
     : await log(["--ignore-missing", `refs/remotes/${remote}/${branch}`, "--not", commit, "--"]);

@@ -1,5 +1,5 @@
 // Signs the guest's commits on the host, if the user signs their own. The key never enters the guest.
-import { git, gitBytes } from "../host/git.ts";
+import { git, gitBytes, gitLines } from "../host/git.ts";
 import { tryGit } from "../project/head.ts";
 import { decode } from "../support/bytes.ts";
 import { VibeboxError } from "../support/errors.ts";
@@ -38,12 +38,12 @@ async function signedCopyOf(top: string, commit: string, copies: Map<string, str
 
 /** Returns the signed copy of `tip`. The commits that the host's own branches or its remotes have stay as they are. */
 export async function signGuestCommits(top: string, tip: string): Promise<string> {
-  const lines = async (...args: string[]): Promise<string[]> =>
-    (await git(args, { folder: top })).split("\n").filter(Boolean);
-  const earlier = await lines("for-each-ref", "--format=%(refname:lstrip=-1) %(objectname)", SIGNED_REFS);
+  const earlier = await gitLines(["for-each-ref", "--format=%(refname:lstrip=-1) %(objectname)", SIGNED_REFS], {
+    folder: top,
+  });
   const copies = new Map(earlier.map((line) => line.split(" ") as [string, string]));
   const signed = new Set(copies.values());
-  for (const commit of await lines("rev-list", "--reverse", "--topo-order", tip, ...GUEST_ONLY)) {
+  for (const commit of await gitLines(["rev-list", "--reverse", "--topo-order", tip, ...GUEST_ONLY], { folder: top })) {
     if (copies.has(commit) || signed.has(commit)) continue;
     const copy = await signedCopyOf(top, commit, copies);
     await git(["update-ref", `${SIGNED_REFS}/${commit}`, copy], { folder: top });
@@ -54,7 +54,7 @@ export async function signGuestCommits(top: string, tip: string): Promise<string
 
 /** The unsigned commits in this range that one of the host's own branches has, so that signing would rewrite that branch. */
 export async function countUnsignedOnHost(top: string, tip: string, range: string[]): Promise<number> {
-  const guests = new Set((await git(["rev-list", tip, ...GUEST_ONLY], { folder: top })).split("\n"));
+  const guests = new Set(await gitLines(["rev-list", tip, ...GUEST_ONLY], { folder: top }));
   const commits = (await git(["rev-list", "--header", ...range], { folder: top })).split("\0").filter(Boolean);
   return commits.filter((text) => !guests.has(text.split("\n", 1)[0] ?? "") && !/^gpgsig/m.test(text)).length;
 }

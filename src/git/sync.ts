@@ -2,7 +2,7 @@
 // The guest proposes the commit, and the host checks that taking it drops nothing.
 import path from "node:path";
 import * as z from "zod/mini";
-import { git } from "../host/git.ts";
+import { git, gitLines } from "../host/git.ts";
 import { tryGit } from "../project/head.ts";
 import { hasCode, VibeboxError } from "../support/errors.ts";
 import { entryAt } from "../support/files.ts";
@@ -66,8 +66,7 @@ const contains = async (top: string, commit: string, ancestor: string | null): P
 
 async function commitsUpTo(top: string, tip: string, without: (string | null)[]): Promise<string[]> {
   const excluded = without.flatMap((commit) => (commit ? `^${commit}` : []));
-  const log = await git(["log", "--no-show-signature", "--format=%h %s", tip, ...excluded], { folder: top });
-  return log.split("\n").filter(Boolean);
+  return gitLines(["log", "--no-show-signature", "--format=%h %s", tip, ...excluded], { folder: top });
 }
 
 async function inGuest(guest: GuestCommands, command: string[]): Promise<string> {
@@ -111,15 +110,15 @@ async function requireMovable(
       "the sandbox's plan would drop commits of yours",
       "If you have just committed, try again. If your HEAD is detached, put it on a branch first.",
     );
-  const inTheWay = (await git(["for-each-ref", "--format=%(refname)", "refs/heads"], { folder: top }))
-    .split("\n")
-    .find((other) => other && (ref.startsWith(`${other}/`) || other.startsWith(`${ref}/`)));
+  const inTheWay = (await gitLines(["for-each-ref", "--format=%(refname)", "refs/heads"], { folder: top })).find(
+    (other) => ref.startsWith(`${other}/`) || other.startsWith(`${ref}/`),
+  );
   if (inTheWay)
     throw refusal(
       `git cannot have both your branch ${inTheWay.replace("refs/heads/", "")} and the sandbox's ${target.branch}`,
       "Rename either with `git branch -m`, and try again.",
     );
-  const worktrees = (await git(["worktree", "list", "--porcelain"], { folder: top })).split("\n");
+  const worktrees = await gitLines(["worktree", "list", "--porcelain"], { folder: top });
   if (target.branch !== host.branch && worktrees.includes(`branch ${ref}`))
     throw refusal(
       `${target.branch} is checked out in another of your worktrees`,

@@ -132,3 +132,7 @@ export async function* readBlobs(ids: readonly string[], options: GitOptions): A
 /** Git's output, without its last line break. */
 export const git = async (args: readonly string[], options: GitOptions): Promise<string> =>
   decode(await gitBytes(args, options)).replace(/\n$/, "");
+
+/** The lines of the output that are not empty. */
+export const gitLines = async (args: readonly string[], options: GitOptions): Promise<string[]> =>
+  (await git(args, options)).split("\n").filter(Boolean);

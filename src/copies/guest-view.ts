@@ -16,8 +16,20 @@ import { tryLstat } from "../tree/scan.ts";
 import { SecretViews, type View } from "../tree/secret-views.ts";
 import { copySeeds, hostSuitsGuest, readSeeds, seedFromProject } from "../workspace/seeds.ts";
 import { repositoryIdentityOf, writeGuestRepositories } from "../workspace/share-record.ts";
+import { isInVersionControlStore, type Work } from "./work.ts";
 
 export type ProjectPolicy = PathPolicy & { kinds: PathKinds };
+
+/** Whether a copy may be given the project's version of a path that differs between two of the project's snapshots. */
+export const mayReachCopy = (
+  policy: ProjectPolicy,
+  snapshots: Pick<Work, "before" | "now">,
+  relative: string,
+): boolean =>
+  !policy.isHidden(relative) &&
+  !policy.isSecret(relative) &&
+  !isInVersionControlStore(snapshots, relative) &&
+  policy.kinds.localTopOf(relative, "file") === undefined;
 
 const overlayOf = (id: string): Overlay => new Overlay(resolved(overlayFolder(id)));
 

@@ -8,8 +8,7 @@ import { capture } from "../tree/capture.ts";
 import { differences, kindOf, LINK } from "../tree/snapshot.ts";
 import { applySteps, failureText } from "../tree/write.ts";
 import type { Copy } from "./copy.ts";
-import type { ProjectPolicy } from "./guest-view.ts";
-import { isInVersionControlStore } from "./work.ts";
+import { mayReachCopy, type ProjectPolicy } from "./guest-view.ts";
 
 const MAX_NAMED = 10;
 
@@ -24,13 +23,7 @@ export async function rewind(
 ): Promise<void> {
   const { id, commit } = checkpoint;
   const [now, before] = await store.readPair((await capture(store, copy.treePath, copy.id)).commit, commit);
-  const visible = differences(now, before).filter(
-    ({ path }) =>
-      !policy.isHidden(path) &&
-      !policy.isSecret(path) &&
-      !isInVersionControlStore({ before, now }, path) &&
-      policy.kinds.localTopOf(path, "file") === undefined,
-  );
+  const visible = differences(now, before).filter(({ path }) => mayReachCopy(policy, { before, now }, path));
   const hadSecretLink = [...(await store.read(commit)).entries].some(
     ([path, entry]) => kindOf(entry) === LINK && policy.isSecret(path),
   );

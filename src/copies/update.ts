@@ -26,14 +26,14 @@ import { ProtectedPathFinder } from "../workspace/protected-paths.ts";
 import { Applies } from "./applies.ts";
 import type { Application } from "./apply.ts";
 import type { Copy } from "./copy.ts";
-import type { ProjectPolicy } from "./guest-view.ts";
+import { mayReachCopy, type ProjectPolicy } from "./guest-view.ts";
 import { ignoredPaths } from "./ignored.ts";
 import { recordMarked, UPDATE_LABELS } from "./markers.ts";
 import type { CopyOwner } from "./owner.ts";
 import { recordRebase } from "./rebase.ts";
 import { sinceLastShared } from "./unapplied.ts";
 import { headsOf } from "./upstream.ts";
-import { isInVersionControlStore, keepCommits, workOf } from "./work.ts";
+import { keepCommits, workOf } from "./work.ts";
 
 /** The project's changes that the fork may have. `tooLarge` are those that no capture holds. */
 async function newerWork(
@@ -48,11 +48,7 @@ async function newerWork(
     heldEntriesOf(new Overlay(resolved(overlayFolder(copy.projectId))), directory).map((one) => one.path),
   );
   const isVisible = (relative: string): boolean =>
-    !policy.isHidden(relative) &&
-    !policy.isSecret(relative) &&
-    !held.has(relative) &&
-    !isInVersionControlStore({ before, now }, relative) &&
-    policy.kinds.localTopOf(relative, "file") === undefined;
+    !held.has(relative) && mayReachCopy(policy, { before, now }, relative);
   const visible = all.filter((change) => isVisible(change.path));
   const ignored = await ignoredPaths(directory, visible);
   return {

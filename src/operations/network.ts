@@ -157,8 +157,9 @@ async function refusalsOf(project: ProjectContext, policy: Policy): Promise<Netw
 export async function listNetwork(project: ProjectContext): Promise<NetworkList> {
   const { plan } = await plansOf(project, findId(project.directory));
   const { mode, allow, deny, hostPorts } = plan.network;
-  const policy = compilePolicy(plan.network, await hostRegistries(), standardExtras(plan));
+  const extras = standardExtras(plan);
+  const policy = compilePolicy(plan.network, await hostRegistries(), extras);
   const own = policy.registries.map(({ host, port }) => `read ${authority(host, port)}`);
-  const standard = mode === "standard" ? [...new Set([...STANDARD, ...own, ...standardExtras(plan)])] : [];
+  const standard = mode === "standard" ? [...new Set([...STANDARD, ...own, ...extras])] : [];
   return { mode, allow, deny, hostPorts, standard, refused: await refusalsOf(project, policy) };
 }

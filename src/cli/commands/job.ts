@@ -138,15 +138,15 @@ export function register(program: Command, context: Context): void {
       print(...fileLines(files));
       if (skipped.length)
         say(`these files are too large to merge; \`vibebox cp --fork ${fork}\` copies one in:`, skipped);
-      if (conflicts.length)
+      if (conflicts.length) {
         say(
           "these files conflict; in the fork, text files now have conflict markers to resolve, and other files are unchanged:",
           conflicts,
         );
-      if (conflicts.length)
         say(
           "with private git, the fork's merge commit has only your side of a conflict, so commit the resolved files there",
         );
+      }
       if (files.length) say(`updated; \`vibebox undo --fork ${fork}\` reverts the files`);
       else
         say(

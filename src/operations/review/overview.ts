@@ -14,6 +14,9 @@ const RECHECK_MS = 10_000;
 /** A busy guest must not keep this process busy. */
 const SETTLE_MS = 100;
 
+const hasSupervisor = ({ state }: Pick<SandboxSummary, "state">): boolean =>
+  ["running", "starting", "paused"].includes(state);
+
 async function summaryOf(session: Session): Promise<ProjectSummary> {
   const { id: project, name, directory, gone, state, jobs } = session;
   const places: Omit<SandboxSummary, "agents" | "turnsRevision">[] = [
@@ -27,9 +30,7 @@ async function summaryOf(session: Session): Promise<ProjectSummary> {
     })),
   ];
   const withStatus = async (place: (typeof places)[number]): Promise<SandboxSummary> => {
-    const status = ["running", "starting", "paused"].includes(place.state)
-      ? await statusOf(place.copy ?? project)
-      : undefined;
+    const status = hasSupervisor(place) ? await statusOf(place.copy ?? project) : undefined;
     return { ...place, agents: status?.agents ?? [], turnsRevision: status?.turnsRevision ?? 0 };
   };
   return { id: project, name, directory, gone, sandboxes: await Promise.all(places.map(withStatus)) };
@@ -44,11 +45,7 @@ async function currentOverview(): Promise<Overview> {
 }
 
 const runningIds = ({ projects }: Overview): string[] =>
-  projects.flatMap(({ sandboxes }) =>
-    sandboxes.flatMap(({ state, copy, project }) =>
-      /^(running|starting|paused)$/.test(state) ? (copy ?? project) : [],
-    ),
-  );
+  projects.flatMap(({ sandboxes }) => sandboxes.filter(hasSupervisor).map(({ copy, project }) => copy ?? project));
 
 /** Answers once the overview is no longer that version. Returns it as it is if `signal` aborts. */
 export async function nextOverview(version: string | undefined, signal: AbortSignal): Promise<Overview> {

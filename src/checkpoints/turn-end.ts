@@ -1,9 +1,8 @@
 // Stores the files as a turn left them, and lists what the turn changed.
-import { overlayFolder } from "../store/paths.ts";
+
 import type { FileChange, Turn } from "../support/api.ts";
-import { resolved } from "../support/files.ts";
 import { describe, diffView } from "../tree/diff.ts";
-import { Overlay } from "../tree/overlay.ts";
+import { overlayOf } from "../tree/instance-overlay.ts";
 import { changedMsOf, heldEntriesOf, type OverlayEntry, redactedEntriesOf } from "../tree/overlay-entries.ts";
 import { readRuns } from "./guest-record.ts";
 import type { History } from "./history.ts";
@@ -31,7 +30,7 @@ export async function endTurn(history: History, directory: string, number: numbe
   const countable = changes.filter(({ path, isKept }) => first.has(path) && !isKept);
   const view = await diffView(history.store, countable, { hooksPath: Promise.resolve(undefined), withPatch: false });
   const counted = new Map(view.files.map((file) => [file.path, file]));
-  const overlay = new Overlay(resolved(overlayFolder(history.id)));
+  const overlay = overlayOf(history.id);
   const ofTurn = (entries: OverlayEntry[]): string[] =>
     entries
       .flatMap((entry) => (changedMsOf(entry) >= sinceMsOf(checkpoint) ? entry.path : []))

@@ -1,4 +1,5 @@
 // Makes a new copy's tree what the project's guest sees: with no secret in it, and with the guest's own versions.
+
 import fs from "node:fs";
 import path from "node:path";
 import type { PathKinds } from "../policy/kinds.ts";
@@ -7,9 +8,10 @@ import { predatesOverlay } from "../store/migrations/local-folders.ts";
 import { overlayFolder } from "../store/paths.ts";
 import { encode } from "../support/bytes.ts";
 import { openWithoutSymlinks } from "../support/confined.ts";
-import { entryAt, removeTree, resolved } from "../support/files.ts";
+import { entryAt, removeTree } from "../support/files.ts";
 import { baseName } from "../support/paths.ts";
 import { copyEntry, copyTree } from "../tree/copy.ts";
+import { overlayOf } from "../tree/instance-overlay.ts";
 import { Overlay } from "../tree/overlay.ts";
 import { confinedItemAt, diskFoldersOf, entriesOf, freeDiskId, unlessGone } from "../tree/overlay-entries.ts";
 import { tryLstat } from "../tree/scan.ts";
@@ -30,8 +32,6 @@ export const mayReachCopy = (
   !policy.isSecret(relative) &&
   !isInVersionControlStore(snapshots, relative) &&
   policy.kinds.localTopOf(relative, "file") === undefined;
-
-const overlayOf = (id: string): Overlay => new Overlay(resolved(overlayFolder(id)));
 
 /** What the guest reads of one of the project's files. Undefined unless that is a regular file with a secret's name. */
 export function viewerOf(

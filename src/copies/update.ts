@@ -1,4 +1,5 @@
 // Brings the project's newer work into a fork: the mirror image of an apply.
+
 import path from "node:path";
 import { createCheckpoint } from "../checkpoints/create.ts";
 import { History } from "../checkpoints/history.ts";
@@ -9,14 +10,12 @@ import type { ProjectContext } from "../project/find.ts";
 import { headOf } from "../project/head.ts";
 import { mergeInProject } from "../project/merge.ts";
 import { readUpstream, writeUpstream } from "../store/copy-records.ts";
-import { overlayFolder } from "../store/paths.ts";
 import { refreshGit } from "../supervisor/refresh-git.ts";
 import type { UpdateOptions, UpdateResult } from "../support/api.ts";
 import { VibeboxError } from "../support/errors.ts";
-import { resolved } from "../support/files.ts";
 import { describe } from "../tree/diff.ts";
+import { overlayOf } from "../tree/instance-overlay.ts";
 import { arrivedPaths } from "../tree/merge.ts";
-import { Overlay } from "../tree/overlay.ts";
 import { heldEntriesOf } from "../tree/overlay-entries.ts";
 import { tryLstat } from "../tree/scan.ts";
 import { type Difference, differences, type Snapshot } from "../tree/snapshot.ts";
@@ -44,9 +43,7 @@ async function newerWork(
   const [before, now] = await store.readPair(copy.record.base, commit);
   const all = await sinceLastShared(store, copy, { now, changes: differences(before, now) });
   // The fork began with the project's guest's version of each of these, so the host's version is not newer.
-  const held = new Set(
-    heldEntriesOf(new Overlay(resolved(overlayFolder(copy.projectId))), directory).map((one) => one.path),
-  );
+  const held = new Set(heldEntriesOf(overlayOf(copy.projectId), directory).map((one) => one.path));
   const isVisible = (relative: string): boolean =>
     !held.has(relative) && mayReachCopy(policy, { before, now }, relative);
   const visible = all.filter((change) => isVisible(change.path));

@@ -1,4 +1,5 @@
 // Writes held changes to the project: those in its own sandbox's overlay, or those of a fork or a job.
+
 import { History } from "../checkpoints/history.ts";
 import { requireBackedUp } from "../checkpoints/integrity.ts";
 import { captureProject } from "../checkpoints/search.ts";
@@ -14,12 +15,13 @@ import { VibeboxError } from "../support/errors.ts";
 import { isAtOrUnder, selfAndParents } from "../support/paths.ts";
 import { quote } from "../support/text.ts";
 import { finishDiff } from "../tree/diff.ts";
+import { overlayOf } from "../tree/instance-overlay.ts";
 import type { Merge } from "../tree/merge.ts";
 import { type StoredHeld, storeHeld } from "../tree/overlay-differences.ts";
 import { isRepositoryFolder, type OverlayEntry } from "../tree/overlay-entries.ts";
 import { isFolder } from "../tree/snapshot.ts";
 import { applySteps, failureText } from "../tree/write.ts";
-import { dropHeld, heldChanges, heldView, overlayOf, stampsOf } from "./held.ts";
+import { dropHeld, heldChanges, heldView, stampsOf } from "./held.ts";
 
 export interface PreparedAccept extends Pick<Diff, "files" | "patch"> {
   /** These stay held, since the host has changed them too, and the two changes do not merge. */

@@ -22,9 +22,10 @@ import { unlessUnreachable, VibeboxError } from "../support/errors.ts";
 import { realPath } from "../support/files.ts";
 import { quote, truncateList } from "../support/text.ts";
 import { describe, diffView, finishDiff } from "../tree/diff.ts";
+import { overlayOf } from "../tree/instance-overlay.ts";
 import { storeHeld } from "../tree/overlay-differences.ts";
 import { tryLstat } from "../tree/scan.ts";
-import { heldChanges, heldView, newestOf, overlayOf, redactedChanges } from "./held.ts";
+import { heldChanges, heldView, newestOf, redactedChanges } from "./held.ts";
 import { heldBetween } from "./held-between.ts";
 
 const MAX_NAMED = 20;

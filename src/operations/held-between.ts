@@ -1,10 +1,12 @@
 // Finds the held changes that the guest made between two checkpoints, such as those of one turn. No checkpoint has a
 // held change, and the overlay keeps only its latest version, so this goes by the files' times and the turns' receipts.
+
 import { readReceipts } from "../checkpoints/receipts.ts";
 import type { StoredCheckpoint } from "../checkpoints/records.ts";
 import { millisecondsOf } from "../support/file-identity.ts";
+import { overlayOf } from "../tree/instance-overlay.ts";
 import { changedMsOf, filesOfHeld, type OverlayEntry } from "../tree/overlay-entries.ts";
-import { newestOf, overlayOf } from "./held.ts";
+import { newestOf } from "./held.ts";
 
 export interface HeldBetween {
   /** The entries that the guest changed in that time. */

@@ -1,14 +1,13 @@
 // The held changes of a sandbox, for `diff`, `undo`, `accept` and `reset`.
 
 import type { PathPolicy } from "../policy/paths.ts";
-import { overlayFolder } from "../store/paths.ts";
 import { whetherRunningOrNot } from "../supervisor/instance-work.ts";
 import type { FileChange } from "../support/api.ts";
-import { resolved } from "../support/files.ts";
 import { isAtOrUnder } from "../support/paths.ts";
 import type { Notify } from "../support/text.ts";
 import { type DiffView, describe, diffView } from "../tree/diff.ts";
-import { type Drop, Overlay } from "../tree/overlay.ts";
+import { overlayOf } from "../tree/instance-overlay.ts";
+import type { Drop } from "../tree/overlay.ts";
 import {
   changedMsOf,
   heldEntriesOf,
@@ -19,8 +18,6 @@ import {
 import { isInStore } from "../tree/replace.ts";
 import { byPath, type Difference } from "../tree/snapshot.ts";
 import type { ObjectStore } from "../tree/store.ts";
-
-export const overlayOf = (id: string): Overlay => new Overlay(resolved(overlayFolder(id)));
 
 /** Naming anything in a repository chooses all of it. */
 const isChosen = (paths: readonly string[], { path }: OverlayEntry): boolean =>

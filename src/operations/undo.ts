@@ -1,4 +1,5 @@
 // Restores a project to a checkpoint.
+
 import path from "node:path";
 import { History } from "../checkpoints/history.ts";
 import { keyOf } from "../checkpoints/kept/snapshots.ts";
@@ -35,10 +36,11 @@ import { hasCode, unlessUnreachable, VibeboxError } from "../support/errors.ts";
 import { realPath } from "../support/files.ts";
 import { isAtOrUnder } from "../support/paths.ts";
 import { describe } from "../tree/diff.ts";
+import { overlayOf } from "../tree/instance-overlay.ts";
 import { DROPPED_DAYS, isPrivateCover } from "../tree/overlay.ts";
 import { changedMsOf, type OverlayEntry } from "../tree/overlay-entries.ts";
 import { queryOf, withAuthors } from "./checkpoints.ts";
-import { dropHeld, heldChanges, nameOf, newestOf, overlayOf, redactedChanges, stampsOf, statusOf } from "./held.ts";
+import { dropHeld, heldChanges, nameOf, newestOf, redactedChanges, stampsOf, statusOf } from "./held.ts";
 import { heldBetween } from "./held-between.ts";
 
 export interface PreparedUndo extends Omit<UndoResult, "safety"> {

@@ -30,6 +30,7 @@ import { errorMessage, hasCode, VibeboxError } from "../support/errors.ts";
 import { makePrivateFolder, resolved } from "../support/files.ts";
 import { isWithin } from "../support/paths.ts";
 import { deferred, endsWithin } from "../support/time.ts";
+import { overlayOf } from "../tree/instance-overlay.ts";
 import { Overlay } from "../tree/overlay.ts";
 import { heldEntriesOf } from "../tree/overlay-entries.ts";
 import { recordAgentEntries } from "./agent-entries.ts";
@@ -137,7 +138,7 @@ export class Workspace {
     exports.push({ tag: TRUST_TAG, source: resolved(trustFolder(id)), kind: "folder", writable: false, submounts: [] });
     const usedHostFolders = predatesOverlay(id);
     new Overlay(overlayFolder(id)).prepare();
-    followMovedFolders(new Overlay(resolved(overlayFolder(id))), plan.project.directory);
+    followMovedFolders(overlayOf(id), plan.project.directory);
     const shares = Shares.load(ids, plan, events);
     const workspace = new Workspace({ id, plan, events, exports, agents, mirrors, shares, usedHostFolders });
     shares.startServer(exports, helper);
@@ -228,7 +229,7 @@ export class Workspace {
 
   takeLeftovers(): Omit<Leftovers, "logins"> {
     const { id, plan } = this.parts;
-    const held = heldEntriesOf(new Overlay(resolved(overlayFolder(id))), plan.project.directory);
+    const held = heldEntriesOf(overlayOf(id), plan.project.directory);
     return { held: held.map((entry) => entry.path), agentEntries: this.recordAgentEntries(true) };
   }
 
@@ -238,7 +239,7 @@ export class Workspace {
     for (const part of [...mirrors, this.guard]) part.close();
     await this.local?.close();
     await this.shares.close();
-    recordHostFolders(new Overlay(resolved(overlayFolder(id))), plan.project.directory);
+    recordHostFolders(overlayOf(id), plan.project.directory);
     this.recordAgentEntries(false);
     for (const agent of agents.values()) await agent.close();
   }

@@ -19,12 +19,13 @@ import type { FileChange } from "../../support/api.ts";
 import { VibeboxError } from "../../support/errors.ts";
 import type { ChangedFile, Changes, Patch, Range } from "../../support/review-api.ts";
 import { areRenamesSlowToFind, describe, findRenames } from "../../tree/diff.ts";
+import { overlayOf } from "../../tree/instance-overlay.ts";
 import { storeHeld } from "../../tree/overlay-differences.ts";
 import { changedMsOf } from "../../tree/overlay-entries.ts";
 import { type Difference, gitMode } from "../../tree/snapshot.ts";
 import { blobId, type ObjectStore } from "../../tree/store.ts";
 import { queryOf, withAuthors } from "../checkpoints.ts";
-import { heldChanges, nameOf, newestOf, overlayOf, statusOf } from "../held.ts";
+import { heldChanges, nameOf, newestOf, statusOf } from "../held.ts";
 import { heldBetween } from "../held-between.ts";
 
 const MAX_SHOWN_BYTES = 20e6;

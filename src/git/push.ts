@@ -96,8 +96,8 @@ export async function preparePush(
   const isUrl = /[:/]/.test(remote);
   const published = isUrl ? ["--exclude=vibebox/*", "--exclude=vibebox-*/*", "--remotes"] : [`--remotes=${remote}`];
   const unpublished = [commit, "--not", ...published];
-  const log = async (range: string[]): Promise<string[]> =>
-    (await gitLines(["log", "--no-show-signature", "--format=%h %s", ...range], { folder: top })).filter(Boolean);
+  const log = (range: string[]): Promise<string[]> =>
+    gitLines(["log", "--no-show-signature", "--format=%h %s", ...range], { folder: top });
   const dropped = isUrl
     ? []
     : await log(["--ignore-missing", `refs/remotes/${remote}/${branch}`, "--not", commit, "--"]);

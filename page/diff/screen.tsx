@@ -32,16 +32,10 @@ const NOTHING = {
   turn: "This turn changed no file.",
 };
 
-function undoFileOffer({ from, to }: Changes, { path, renamedFrom, held }: ChangedFile): Offer | undefined {
+function undoFileOffer({ from, to }: Changes, { path, renamedFrom }: ChangedFile): Offer | undefined {
   if (!from) return undefined;
-  // A held change is in no checkpoint, so it is dropped as it is now.
-  const action = {
-    kind: "undo",
-    from,
-    to: held ? undefined : to,
-    paths: renamedFrom ? [path, renamedFrom] : [path],
-  } as const;
-  return { title: `Undo the change to ${path}`, verb: "Undo", action: { ...action, paths: [...action.paths] } };
+  const paths = renamedFrom ? [path, renamedFrom] : [path];
+  return { title: `Undo the change to ${path}`, verb: "Undo", action: { kind: "undo", from, to, paths } };
 }
 
 /** A large diff is listed at once, and again when its renames have been found. */

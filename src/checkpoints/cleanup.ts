@@ -38,7 +38,7 @@ function reconcileRefs({ id, store, checkpoints }: Collectable): void {
   for (const ref of store.refs.list()) {
     const [kind, owner = ""] = ref.split("/");
     const isOwned =
-      kind === "checkpoints" || kind === "ends"
+      kind === "checkpoints" || kind === "ends" || kind === "held"
         ? checkpoints.some((one) => String(one.id) === owner)
         : [...copies, "project"].includes(owner);
     if (isOwned && store.refs.get(ref)) continue;

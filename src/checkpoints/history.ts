@@ -10,7 +10,16 @@ import type { Notify } from "../support/text.ts";
 import { quote } from "../support/text.ts";
 import { ObjectStore } from "../tree/store.ts";
 import { collectIfDue } from "./cleanup.ts";
-import { checkpointRef, endRef, indexFile, machinesFolder, readIndex, storeFolder, writeIndex } from "./index-file.ts";
+import {
+  checkpointRef,
+  endRef,
+  heldRef,
+  indexFile,
+  machinesFolder,
+  readIndex,
+  storeFolder,
+  writeIndex,
+} from "./index-file.ts";
 import { readJournal } from "./journal.ts";
 import { saveBaseline } from "./kept/baseline.ts";
 import { pruneKept } from "./kept/prune.ts";
@@ -97,6 +106,7 @@ export class History {
       return {
         ...turn,
         name: "the end of its turn",
+        isTurnEnd: true,
         commit: turn.end.commit,
         seenAtMs: turn.end.atMs,
         time: new Date(turn.end.atMs).toISOString(),
@@ -160,7 +170,7 @@ export class History {
     this.deletions += before.length - kept.length;
     for (const { id } of before) {
       if (!this.byId(id)?.machine) removeTree(this.machineFolder(id));
-      if (!this.byId(id)) for (const ref of [checkpointRef(id), endRef(id)]) this.store.refs.delete(ref);
+      if (!this.byId(id)) for (const ref of [checkpointRef(id), endRef(id), heldRef(id)]) this.store.refs.delete(ref);
     }
     pruneReceipts(
       this.id,

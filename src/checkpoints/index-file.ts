@@ -26,6 +26,8 @@ export const machinesFolder = (id: string): string => path.join(checkpointsFolde
 
 export const checkpointRef = (number: number): string => `checkpoints/${number}`;
 
+export const heldRef = (number: number): string => `held/${number}`;
+
 export const endRef = (number: number): string => `ends/${number}`;
 
 /** records.ts explains the fields. */

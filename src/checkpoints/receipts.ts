@@ -33,21 +33,21 @@ export const RECEIPT: z.ZodMiniType<Receipt> = z.object({
   ),
 });
 
-const folderOf = (id: string): string => path.join(checkpointsFolder(id), "turns");
+export const turnsFolder = (id: string): string => path.join(checkpointsFolder(id), "turns");
 
 export function writeReceipt(id: string, receipt: Receipt): void {
-  writeRecord(path.join(makePrivateFolder(folderOf(id)), `${receipt.checkpoint}.json`), receipt, { flush: false });
+  writeRecord(path.join(makePrivateFolder(turnsFolder(id)), `${receipt.checkpoint}.json`), receipt, { flush: false });
 }
 
 /** The newest first. This needs no lock. */
 export const readReceipts = (id: string): Receipt[] =>
   readIndex(id)
     .checkpoints.filter(isTurn)
-    .flatMap((checkpoint) => readRecordIfIntact(path.join(folderOf(id), `${checkpoint.id}.json`), RECEIPT) ?? []);
+    .flatMap((checkpoint) => readRecordIfIntact(path.join(turnsFolder(id), `${checkpoint.id}.json`), RECEIPT) ?? []);
 
 /** A receipt that is cut short lists the guest's own files last, so the rest are the guest's if it has any of those. */
 export function authorsInTurn(id: string, checkpoint: number): (relative: string) => Author {
-  const receipt = readRecordIfIntact(path.join(folderOf(id), `${checkpoint}.json`), RECEIPT);
+  const receipt = readRecordIfIntact(path.join(turnsFolder(id), `${checkpoint}.json`), RECEIPT);
   const listed = new Map(receipt?.files.map((file) => [file.path.replace(/\/$/, ""), file.changedBy]));
   const hasAllOthers =
     receipt && (receipt.totalFiles === receipt.files.length || receipt.files.at(-1)?.changedBy === "guest");
@@ -55,6 +55,6 @@ export function authorsInTurn(id: string, checkpoint: number): (relative: string
 }
 
 export function pruneReceipts(id: string, kept: number[]): void {
-  for (const name of namesIn(folderOf(id)))
-    if (!kept.includes(Number.parseInt(name, 10))) removeTree(path.join(folderOf(id), name));
+  for (const name of namesIn(turnsFolder(id)))
+    if (/^\d/.test(name) && !kept.includes(Number.parseInt(name, 10))) removeTree(path.join(turnsFolder(id), name));
 }

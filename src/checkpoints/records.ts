@@ -45,6 +45,8 @@ export interface StoredCheckpoint extends Omit<Checkpoint, "reason"> {
   next?: number;
   /** For a turn: the files as it left them. */
   end?: { commit: string; atMs: number };
+  /** Never stored: this stands for that end, and not for the checkpoint before the turn. */
+  isTurnEnd?: boolean;
   /** The undo restored only some of the changes. */
   isPartialUndo?: boolean;
 }

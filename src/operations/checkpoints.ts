@@ -3,6 +3,7 @@
 import path from "node:path";
 import { unrecoverablePaths } from "../checkpoints/comparison.ts";
 import { createCheckpoint } from "../checkpoints/create.ts";
+import { heldBetween } from "../checkpoints/held-records.ts";
 import { History } from "../checkpoints/history.ts";
 import { readIndex } from "../checkpoints/index-file.ts";
 import { readJournal } from "../checkpoints/journal.ts";
@@ -25,8 +26,7 @@ import { describe, diffView, finishDiff } from "../tree/diff.ts";
 import { overlayOf } from "../tree/instance-overlay.ts";
 import { storeHeld } from "../tree/overlay-differences.ts";
 import { tryLstat } from "../tree/scan.ts";
-import { heldChanges, heldView, newestOf, redactedChanges } from "./held.ts";
-import { heldBetween } from "./held-between.ts";
+import { heldChanges, heldView, isChosen, newestOf, redactedChanges } from "./held.ts";
 
 const MAX_NAMED = 20;
 
@@ -111,8 +111,8 @@ export async function diff(
   const [directory, { notify }] = [treeOf(project), project];
   const query = await queryOf(project, options, (relative) => !policy.isHidden(relative) && !policy.isSecret(relative));
   const id = ensureSandboxId(project);
-  const allHeld = heldChanges(id, directory, query.paths, policy);
-  query.heldMs = newestOf(allHeld);
+  const held = options.to === undefined ? heldChanges(id, directory, query.paths, policy) : [];
+  query.heldMs = newestOf(held);
   const ownVersions = redactedChanges(id).flatMap(({ path, own }) => (own && !policy.isHidden(path) ? path : []));
   if (ownVersions.length)
     notify(
@@ -122,7 +122,6 @@ export async function diff(
   const result = await History.use(id, notify, async (history) => {
     const hooksPath = hooksPathOf(directory);
     const { checkpoint, to, comparison } = await findCheckpoint(history, query);
-    const held = checkpoint && to ? heldBetween(id, allHeld, checkpoint, to).changed : allHeld;
     const { changes, nowExcluded, excludedChanges, otherVersionControl } = comparison;
     if (readJournal(history.id)) notify("an undo was interrupted; `vibebox undo` completes it");
     if (otherVersionControl.length)
@@ -150,8 +149,13 @@ export async function diff(
       ...unrecoverablePaths(comparison).map((relative) => ({ path: relative, status: "deleted" as const })),
     ];
     const { files, patch } = finishDiff(notify, view, uncompared);
-    const stored = await storeHeld(history.store, overlayOf(id), directory, held);
-    const ofHeld = finishDiff(notify, await heldView(history.store, stored.shown, !statOnly), []);
+    const shownHeld =
+      checkpoint && to
+        ? (heldBetween(id, checkpoint, to)?.changes ?? []).filter(
+            (one) => isChosen(query.paths, one) && !policy.isHidden(one.path),
+          )
+        : (await storeHeld(history.store, overlayOf(id), directory, held)).shown;
+    const ofHeld = finishDiff(notify, await heldView(history.store, shownHeld, !statOnly), []);
     return {
       checkpoint: checkpoint ? publicCheckpoint(checkpoint) : null,
       files: [

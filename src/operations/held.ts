@@ -1,8 +1,10 @@
 // The held changes of a sandbox, for `diff`, `undo`, `accept` and `reset`.
 
+import { recordReleased } from "../checkpoints/held-records.ts";
 import type { PathPolicy } from "../policy/paths.ts";
 import { whetherRunningOrNot } from "../supervisor/instance-work.ts";
 import type { FileChange } from "../support/api.ts";
+import { tolerating } from "../support/errors.ts";
 import { isAtOrUnder } from "../support/paths.ts";
 import type { Notify } from "../support/text.ts";
 import { type DiffView, describe, diffView } from "../tree/diff.ts";
@@ -20,7 +22,7 @@ import { byPath, type Difference } from "../tree/snapshot.ts";
 import type { ObjectStore } from "../tree/store.ts";
 
 /** Naming anything in a repository chooses all of it. */
-const isChosen = (paths: readonly string[], { path }: OverlayEntry): boolean =>
+export const isChosen = (paths: readonly string[], { path }: { path: string }): boolean =>
   !paths.length || paths.some((top) => isAtOrUnder(top, path) || (isRepositoryFolder(path) && isAtOrUnder(path, top)));
 
 /** Without `paths`, all of them. */
@@ -47,32 +49,40 @@ export const statusOf = ({ own, cover }: OverlayEntry): FileChange["status"] =>
 export const nameOf = ({ path, own, cover }: OverlayEntry): string =>
   (own ?? cover)?.stats.isDirectory() ? `${path}/` : path;
 
+/** `others` are the repositories, and the files whose contents the store does not have. */
+export function splitHeld(changes: readonly Difference[]): { stored: Difference[]; others: FileChange[] } {
+  const isStored = ({ from, to }: Difference): boolean => [from, to].every((entry) => !entry?.blob || isInStore(entry));
+  const repositories = changes.filter(({ path, to }) => isRepositoryFolder(path) && to?.blob === "");
+  const others = [...repositories, ...changes.filter((change) => !isStored(change))];
+  return { stored: changes.filter(isStored), others: others.flatMap((change) => describe([change])) };
+}
+
 /** Each file is marked as held. */
 export async function heldView(
   store: ObjectStore,
   changes: readonly Difference[],
   withPatch: boolean,
 ): Promise<DiffView> {
-  const isStored = ({ from, to }: Difference): boolean => [from, to].every((entry) => !entry?.blob || isInStore(entry));
-  const view = await diffView(store, changes.filter(isStored), { hooksPath: Promise.resolve(undefined), withPatch });
-  const repositories = changes.filter(({ path, to }) => isRepositoryFolder(path) && to?.blob === "");
-  const unlisted = [...repositories, ...changes.filter((change) => !isStored(change))].flatMap((change) =>
-    describe([change]),
-  );
+  const { stored, others } = splitHeld(changes);
+  const view = await diffView(store, stored, { hooksPath: Promise.resolve(undefined), withPatch });
   const files = new Map(
-    [...unlisted, ...view.files].map((file) => [file.path, { ...file, runsOnHost: true, held: true }]),
+    [...others, ...view.files].map((file) => [file.path, { ...file, runsOnHost: true, held: true }]),
   );
   return { ...view, files: [...files.values()].sort(byPath) };
 }
 
 /** Returns the paths that the guest has changed since their stamps, which stay held. See `drop` in tree/overlay.ts. */
-export function dropHeld(id: string, paths: Drop[], notify: Notify, keptAsOf?: number): Promise<string[]> {
-  if (!paths.length) return Promise.resolve([]);
-  return whetherRunningOrNot(id, {
+export async function dropHeld(id: string, paths: Drop[], notify: Notify, keptAsOf?: number): Promise<string[]> {
+  if (!paths.length) return [];
+  const changed = await whetherRunningOrNot(id, {
     ask: async (client) => (await client.request("drop", { paths, keptAsOf })) ?? undefined,
     whileStopped: () => overlayOf(id).drop(paths, keptAsOf),
     onWait: () => notify("waiting for the sandbox to finish starting or stopping"),
   });
+  const dropped = paths.flatMap(([path]) => (changed.includes(path) ? [] : path));
+  // An undo must work on a full disk.
+  tolerating(["ENOSPC", "EDQUOT"], () => recordReleased(id, dropped));
+  return changed;
 }
 
 /** The deepest first, so that a folder is dropped after its contents. */

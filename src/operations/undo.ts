@@ -34,14 +34,12 @@ import type { Checkpoint, FileChange, UndoOptions, UndoResult } from "../support
 import { digest } from "../support/digest.ts";
 import { hasCode, unlessUnreachable, VibeboxError } from "../support/errors.ts";
 import { realPath } from "../support/files.ts";
-import { isAtOrUnder } from "../support/paths.ts";
 import { describe } from "../tree/diff.ts";
 import { overlayOf } from "../tree/instance-overlay.ts";
-import { DROPPED_DAYS, isPrivateCover } from "../tree/overlay.ts";
-import { changedMsOf, type OverlayEntry } from "../tree/overlay-entries.ts";
+import { DROPPED_DAYS } from "../tree/overlay.ts";
 import { queryOf, withAuthors } from "./checkpoints.ts";
-import { dropHeld, heldChanges, nameOf, newestOf, redactedChanges, stampsOf, statusOf } from "./held.ts";
-import { heldBetween } from "./held-between.ts";
+import { dropHeld, newestOf, stampsOf } from "./held.ts";
+import { describeDrop, droppable, dropsBetween, dropsSince, sparingHeld } from "./undo-held.ts";
 
 export interface PreparedUndo extends Omit<UndoResult, "safety"> {
   /** False when there is nothing to write. */
@@ -79,43 +77,6 @@ async function recordReplacedConfigs(project: ProjectContext, replaced: string[]
   }
 }
 
-/** The guest's own version of a redacted file is dropped only by name. One that it has deleted comes back, as does a dependency folder. */
-function droppable(id: string, directory: string, paths: string[], policy: PathPolicy): OverlayEntry[] {
-  const isWanted = ({ path, own }: OverlayEntry): boolean =>
-    own ? paths.includes(path) : !paths.length || paths.some((top) => isAtOrUnder(top, path));
-  return [...heldChanges(id, directory, paths, policy), ...redactedChanges(id).filter(isWanted)];
-}
-
-/** `isByPath` says that the user named paths and no checkpoint. */
-function chooseDrops(
-  id: string,
-  entries: OverlayEntry[],
-  { checkpoint, to }: UndoPreview,
-  isByPath: boolean,
-): { dropped: OverlayEntry[]; notDropped: UndoResult["notRestored"] } {
-  const leaving = (left: OverlayEntry[], reason: string): UndoResult["notRestored"] =>
-    left.map((entry) => ({ path: nameOf(entry), reason: `${reason}; \`vibebox undo -- PATH\` drops it` }));
-  if (checkpoint && to) {
-    const { changed, onlyThen } = heldBetween(id, entries, checkpoint, to);
-    const mixed = changed.filter((entry) => !onlyThen.includes(entry));
-    return { dropped: onlyThen, notDropped: leaving(mixed, "its held change has earlier or later work too") };
-  }
-  // A held change from before the checkpoint is a part of the state to go back to.
-  const sinceMs = checkpoint && !isByPath ? Date.parse(checkpoint.time) : 0;
-  const older = entries.filter((entry) => changedMsOf(entry) < sinceMs && !isPrivateCover(entry.cover));
-  return {
-    dropped: entries.filter((entry) => changedMsOf(entry) >= sinceMs),
-    notDropped: leaving(older, "it is held from before the checkpoint"),
-  };
-}
-
-const REVERSED = { added: "deleted", deleted: "added", modified: "modified" } as const;
-
-const describeDrop = (entry: OverlayEntry): FileChange => ({
-  ...{ path: nameOf(entry), status: REVERSED[statusOf(entry)], runsOnHost: !isPrivateCover(entry.cover) },
-  ...{ held: true, changedBy: "guest" as const },
-});
-
 async function guestHeadMove(
   { copy }: ProjectContext,
   id: string,
@@ -145,18 +106,22 @@ export async function prepareUndo(
   const allows = (relative: string): boolean =>
     !policy.isProtected(relative) && !policy.isSecret(relative) && !policy.isHeld(relative, "file");
   const query = await queryOf(project, options, allows);
-  const inOverlay = (options.to === undefined ? droppable : heldChanges)(id, directory, query.paths, policy);
+  const inOverlay = options.to === undefined ? droppable(id, directory, query.paths, policy) : [];
   // Naming a path of which the guest has its own version drops that, and leaves the user's edits of theirs alone.
   const isByPath = query.paths.length > 0 && options.name === undefined;
   const onlyDropped = new Set(isByPath ? inOverlay.map(({ path }) => path) : []);
-  const preview = await History.use(id, notify, (history) =>
+  const planned = await History.use(id, notify, (history) =>
     previewUndo(history, {
       ...{ ...query, heldMs: newestOf(inOverlay) },
       allows: (relative) => allows(relative) && !onlyDropped.has(relative),
     }),
   );
+  const drops = planned.to
+    ? dropsBetween(id, directory, planned, policy)
+    : dropsSince(inOverlay, planned.checkpoint && !isByPath ? Date.parse(planned.checkpoint.time) : 0);
+  const { dropped, notDropped } = drops;
+  const preview = { ...planned, steps: sparingHeld(id, directory, planned.steps, dropped) };
   const { steps, locked, machine } = preview;
-  const { dropped, notDropped } = chooseDrops(id, inOverlay, preview, isByPath);
   const stamps = stampsOf(id, dropped);
   const notRestored = [...preview.notRestored, ...notDropped];
   const stepPaths = new Set(steps.map((step) => step.path));
@@ -213,7 +178,7 @@ export async function prepareUndo(
         notify(
           `the sandbox's own versions of the dropped files are kept for ${DROPPED_DAYS} days in ${overlayOf(id).folder}/dropped/${keptAsOf}`,
         );
-      const isIncomplete = preview.isIncomplete || changed.length > 0;
+      const isIncomplete = preview.isIncomplete || drops.isIncomplete || changed.length > 0;
       if (!hasWork(preview)) return { checkpoint, files, notRestored, safety: null, failed: isIncomplete };
       await recordReplacedConfigs(project, [...stepPaths]);
       const undone = machine

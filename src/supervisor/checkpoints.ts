@@ -2,7 +2,7 @@
 import readline from "node:readline";
 import type { Readable } from "node:stream";
 import type { Work } from "../checkpoints/records.ts";
-import type { TurnChanges } from "../checkpoints/turn-end.ts";
+import type { TurnChanges } from "../checkpoints/turns.ts";
 import { errorMessage, VibeboxError } from "../support/errors.ts";
 import { Mutex } from "../support/mutex.ts";
 import { successOf } from "../support/processes.ts";

@@ -25,11 +25,13 @@ export interface StoredHeld {
   shown: Difference[];
   /** What the project has at those paths and above them. */
   host: Snapshot;
+  /** It has the blobs, if there are any. */
+  commit: string | undefined;
   /** Makes a file whose contents the store does not have. */
   create(entry: Entry, file: string): void;
 }
 
-/** The blobs last until the checkpoints' lock is released. */
+/** The blobs last until the checkpoints' lock is released, unless a ref is set to `commit`. */
 export async function storeHeld(
   store: ObjectStore,
   overlay: Overlay,
@@ -60,7 +62,7 @@ export async function storeHeld(
       changes.push({ path, from: asOnHost(from), to: asOnHost(to) });
     }
   }
-  if (held.length) await store.commit(commands());
+  const [stored] = held.length ? await store.commit(commands()) : [];
   for (const folder of new Set(changes.flatMap(({ path }) => parentsOf(path)))) {
     const stats = host.entries.has(folder) ? undefined : confinedItemAt(`${project}/${folder}`)?.stats;
     if (stats) host.entries.set(folder, { mode: Number(stats.mode), blob: stats.isDirectory() ? "" : "unread:" });
@@ -78,5 +80,5 @@ export async function storeHeld(
         throw new VibeboxError("busy", `${item.file} changed while it was being copied`);
     });
   };
-  return { changes: changes.sort(byPath), shown, host, create };
+  return { changes: changes.sort(byPath), shown, host, create, commit: stored?.commit };
 }

@@ -120,7 +120,7 @@ describe("a turn", () => {
   it("is undone alone, without the user's edits", async () => {
     await page.getByRole("button", { name: "Undo…" }).last().click();
     await press(page, "Undo");
-    await page.getByText("Undone.").waitFor();
+    await page.getByText("Undid only a part.").waitFor();
     expect([
       project.read("a.txt"),
       ...["mine.txt", "later.txt", "answer.txt"].map((name) => project.has(name)),
@@ -129,7 +129,9 @@ describe("a turn", () => {
   });
 
   it("loses its held change with that undo, except in a file that a later turn went on with", async () => {
-    expect(await page.getByRole("dialog").textContent()).toContain(".envrc: its held change has earlier or later work");
+    expect(await page.getByRole("dialog").textContent()).toContain(
+      ".envrc: its held change may have earlier or later work",
+    );
     expect(await project.ok("exec", "sh", "-c", "cat .envrc; test ! -e .vscode/tasks.json")).toBe("one\ntwo\n");
   });
 

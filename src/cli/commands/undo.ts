@@ -65,7 +65,8 @@ export function register(program: Command, context: Context): void {
       const { safety, notRestored, failed } = await prepared.run(ignoreSignals);
       if (safety) {
         const command = `vibebox undo ${safety.id}${safety.machine ? " --machine" : ""}`;
-        say(`${failed ? "partly undone" : "undone"}; \`${command}\` reverts this undo`);
+        const except = prepared.files.some(({ held }) => held) ? ", except for the held changes that it dropped" : "";
+        say(`${failed ? "partly undone" : "undone"}; \`${command}\` reverts this undo${except}`);
       } else if (prepared.hasWork) {
         say(failed ? "partly undone" : "undone");
       } else {

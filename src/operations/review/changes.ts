@@ -1,5 +1,6 @@
 // Lists the changes that the review page shows, and reads one file's at a time. No agent's turn waits for any of this.
 
+import { heldBetween } from "../../checkpoints/held-records.ts";
 import { readIndex } from "../../checkpoints/index-file.ts";
 import { storeForPatch } from "../../checkpoints/kept/patch.ts";
 import { KeptVersions } from "../../checkpoints/kept/snapshots.ts";
@@ -25,8 +26,7 @@ import { changedMsOf } from "../../tree/overlay-entries.ts";
 import { type Difference, gitMode } from "../../tree/snapshot.ts";
 import { blobId, type ObjectStore } from "../../tree/store.ts";
 import { queryOf, withAuthors } from "../checkpoints.ts";
-import { heldChanges, nameOf, newestOf, statusOf } from "../held.ts";
-import { heldBetween } from "../held-between.ts";
+import { heldChanges, newestOf, splitHeld } from "../held.ts";
 
 const MAX_SHOWN_BYTES = 20e6;
 const EMPTY = blobId(Buffer.alloc(0));
@@ -60,6 +60,14 @@ const uncompared = (path: string, status: FileChange["status"] = "modified"): Ch
   status,
   runsOnHost: false,
 });
+
+/** A repository, and a file that is too large to store, are listed with nothing to compare. */
+async function heldFilesOf(store: ObjectStore, changes: Difference[]): Promise<ChangedFile[]> {
+  const { stored, others } = splitHeld(changes);
+  const files = [...(await filesOf(store, stored)), ...others.map(({ path, status }) => uncompared(path, status))];
+  const byPath = new Map(files.map((file) => [file.path, file]));
+  return [...byPath.values()].map((file) => ({ ...file, held: true, changedBy: "guest" }));
+}
 
 export class Viewer {
   private readonly views = new Map<string, View>();
@@ -134,17 +142,12 @@ export class Viewer {
     const receipt = turn && readReceipts(id).find(({ checkpoint }) => checkpoint === range);
     const to = turn?.end && receipt?.ended ? `${range}.end` : undefined;
     const query = await queryOf(project, { name: range === "run" ? undefined : String(range), to }, () => true);
-    const heldSince = heldChanges(id, directory).filter(
+    const held = (to ? [] : heldChanges(id, directory)).filter(
       (entry) => !turn || changedMsOf(entry) >= Date.parse(turn.time),
     );
     return this.viewOf(project, range).use(project.notify, to ? [] : ["project"], async (history) => {
       const { store } = history;
-      const {
-        checkpoint,
-        to: end,
-        comparison,
-      } = await findCheckpoint(history, { ...query, heldMs: newestOf(heldSince) });
-      const held = checkpoint && end ? heldBetween(id, heldSince, checkpoint, end).changed : heldSince;
+      const { checkpoint, to: end, comparison } = await findCheckpoint(history, { ...query, heldMs: newestOf(held) });
       const { changes, nowExcluded, excludedChanges, unkept, authors } = comparison;
       const kept = changes.some(({ isKept }) => isKept) ? new KeptVersions(id, directory, 0) : undefined;
       const { shown, others } = await storeForPatch(store, kept, changes);
@@ -154,13 +157,12 @@ export class Viewer {
       ];
       const lacksRenames = isQuick && areRenamesSlowToFind(shown);
       const files = withAuthors([...(await filesOf(store, shown, lacksRenames)), ...rest], authors);
-      const stored = held.length
-        ? await filesOf(store, (await storeHeld(store, overlayOf(id), directory, held)).shown)
-        : [];
-      const unlisted = held
-        .filter((entry) => !stored.some(({ path }) => path.startsWith(entry.path)))
-        .map((entry) => uncompared(nameOf(entry), statusOf(entry)));
-      const ofHeld = [...stored, ...unlisted].map((file) => ({ ...file, held: true, changedBy: "guest" as const }));
+      const ofHeld = await heldFilesOf(
+        store,
+        checkpoint && end
+          ? (heldBetween(id, checkpoint, end)?.changes ?? [])
+          : (await storeHeld(store, overlayOf(id), directory, held)).shown,
+      );
       return {
         from: checkpoint && String(checkpoint.id),
         to,

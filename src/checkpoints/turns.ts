@@ -1,16 +1,28 @@
-// Stores the files as a turn left them, and lists what the turn changed.
+// Stores the files as a turn found them and as it left them, and lists what the turn changed.
 
 import type { FileChange, Turn } from "../support/api.ts";
 import { describe, diffView } from "../tree/diff.ts";
 import { overlayOf } from "../tree/instance-overlay.ts";
 import { changedMsOf, heldEntriesOf, type OverlayEntry, redactedEntriesOf } from "../tree/overlay-entries.ts";
+import { createCheckpoint } from "./create.ts";
 import { readRuns } from "./guest-record.ts";
+import { heldBetween, recordHeld } from "./held-records.ts";
 import type { History } from "./history.ts";
 import { MAX_RECEIPT_ENTRIES, MAX_RECEIPT_FILES } from "./receipts.ts";
-import { sinceMsOf } from "./records.ts";
+import { type Cause, type StoredCheckpoint, sinceMsOf } from "./records.ts";
 import { captureProject, compareWith } from "./search.ts";
 
 export type TurnChanges = Pick<Turn, "files" | "totalFiles" | "held" | "redacted">;
+
+export async function beginTurn(
+  history: History,
+  directory: string,
+  fields: { cause: Cause },
+): Promise<StoredCheckpoint> {
+  const checkpoint = await createCheckpoint(history, directory, fields);
+  await recordHeld(history, directory, checkpoint);
+  return checkpoint;
+}
 
 /** Undefined if the turn's checkpoint has expired. The supervisor must have just saved its record of the guest's changes. */
 export async function endTurn(history: History, directory: string, number: number): Promise<TurnChanges | undefined> {
@@ -19,6 +31,8 @@ export async function endTurn(history: History, directory: string, number: numbe
   const atMs = Date.now();
   const captured = await captureProject(history, directory);
   history.recordEnd(checkpoint, { commit: captured.commit, atMs });
+  const end = history.find(`${number}.end`);
+  await recordHeld(history, directory, end);
   const query = { directory, runs: readRuns(history.id, true), configs: [], paths: [], allows: () => true };
   const { changes, authors, excludedChanges } = await compareWith(history, checkpoint, query, captured);
   const all = [...describe(changes), ...excludedChanges.map((file) => ({ ...file, runsOnHost: false }))];
@@ -41,7 +55,9 @@ export async function endTurn(history: History, directory: string, number: numbe
       changedBy: authorOf(file),
     })),
     totalFiles: all.length,
-    held: ofTurn(heldEntriesOf(overlay, directory)),
+    held:
+      heldBetween(history.id, checkpoint, end)?.paths.slice(0, MAX_RECEIPT_ENTRIES) ??
+      ofTurn(heldEntriesOf(overlay, directory)),
     redacted: ofTurn(redactedEntriesOf(overlay).filter(({ own }) => own)),
   };
 }

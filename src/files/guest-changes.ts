@@ -22,6 +22,7 @@ export class GuestChanges {
   private readonly emit: (event: ServerEvent) => void;
   private unreported: GuestWrite[] = [];
   private hasNewRepository = false;
+  private hasOverlayChange = false;
   private timer: NodeJS.Timeout | undefined;
 
   /** `repositories` is the set that the tree reads. */
@@ -40,6 +41,12 @@ export class GuestChanges {
   changedInode(before: Stats, after: Stats | undefined): void {
     if (after?.ino !== before.ino || before.isDirectory() || (before.nlink < 2n && after.nlink < 2n)) return;
     this.add(inodeKeyOf(signatureOf(before)), signatureOf(before), signatureOf(after));
+  }
+
+  /** The supervisor is told only that there was such a change. */
+  changedOverlay(): void {
+    this.hasOverlayChange = true;
+    this.timer ??= setTimeout(() => this.report(), REPORT_MS);
   }
 
   isRecorded(source: string): boolean {
@@ -73,8 +80,9 @@ export class GuestChanges {
     clearTimeout(this.timer);
     this.timer = undefined;
     if (this.hasNewRepository) this.emit({ type: "guest-repositories", identities: [...this.repositories] });
-    if (this.unreported.length) this.emit({ type: "guest-changed", writes: this.unreported });
+    if (this.unreported.length || this.hasOverlayChange) this.emit({ type: "guest-changed", writes: this.unreported });
     this.hasNewRepository = false;
+    this.hasOverlayChange = false;
     this.unreported = [];
   }
 

@@ -109,7 +109,11 @@ export class FileServer {
     this.overlayChanges = new OverlayChanges(tree, hostChanges, options);
     this.seeds = new SeedWaits(tree);
     const tracked = new TrackedSecrets(tree, () => supervisor.ask("followGit", null));
-    const own = new OwnFiles(tree, (relative, by) => this.overlayChanges.announce(relative, by), tracked);
+    const overlayChanged: OwnFiles["changed"] = (relative, by) => {
+      this.overlayChanges.announce(relative, by);
+      guestChanges.changedOverlay();
+    };
+    const own = new OwnFiles(tree, overlayChanged, tracked);
     const names = new NameChanges(tree, hostChanges, guestChanges, safekeeping, own);
     this.own = own;
     this.parts = {

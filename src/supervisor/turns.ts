@@ -138,9 +138,10 @@ export class Turns {
 
   private async end(turn: OpenTurn, ended: string): Promise<void> {
     const { receipt } = turn;
+    // This also brings in the changes that the file server has not reported yet.
+    await this.parts.saveGuestRecord();
     if (turn.hasUnstoredChanges) {
       turn.hasUnstoredChanges = false;
-      await this.parts.saveGuestRecord();
       const { redacted = [], ...changes } = (await this.parts.checkpoints.afterTurn(receipt.checkpoint)) ?? {};
       Object.assign(receipt, changes);
       for (const path of redacted) entryIn(receipt.redacted, path);

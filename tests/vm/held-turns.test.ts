@@ -63,3 +63,9 @@ it("a change that follows an accepted one is its turn's alone", async () => {
   expect((await undo(second)).code).toBe(0);
   expect(await inGuest("cat .vscode/accepted.json")).toBe("host\nfirst\n");
 });
+
+it("a turn that goes on after a question has what it changed last", async () => {
+  const report = (event) => `echo {} | /run/vibebox/agent-hook.sh claude ${event}`;
+  const [turn] = await turns(`${report("wait")}; ${report("resume")}; echo late >.vscode/late.json`);
+  expect(await changes(turn)).toEqual(["added .vscode/late.json"]);
+});

@@ -47,11 +47,11 @@ describe("a turn", () => {
   let [terminal, page] = [undefined, undefined];
   beforeAll(async () => {
     await project.ok("allow");
-    const work = `echo two >>a.txt; mkdir .vscode; echo {} >.vscode/tasks.json; echo one >.envrc; cat .env; curl -s http://refused.test/docs
+    const work = `echo two >>a.txt; mkdir .vscode; echo {} >.vscode/tasks.json; echo one >.vscode/later.json; cat .env; curl -s http://refused.test/docs
       curl -so /dev/null -H "Authorization: $ANTHROPIC_AUTH_TOKEN" https://${HOST}:${port}/data; echo paused; read`;
     terminal = new Terminal(project, [
       "exec",
-      ...standInAgent(work, 'cat .env; echo two >>.envrc; echo "$PROMPT" >answer.txt'),
+      ...standInAgent(work, 'cat .env; echo two >>.vscode/later.json; echo "$PROMPT" >answer.txt'),
     ]);
     page = await openPage(browser, address);
     await terminal.shows("ready>");
@@ -90,7 +90,7 @@ describe("a turn", () => {
     expect(await project.changes(String(checkpoint), "--to", `${checkpoint}.end`)).toEqual([
       "modified a.txt",
       "added mine.txt",
-      "added .envrc",
+      "added .vscode/later.json",
       "added .vscode/tasks.json",
     ]);
   });
@@ -130,9 +130,11 @@ describe("a turn", () => {
 
   it("loses its held change with that undo, except in a file that a later turn went on with", async () => {
     expect(await page.getByRole("dialog").textContent()).toContain(
-      ".envrc: its held change may have earlier or later work",
+      ".vscode/later.json: its held change may have earlier or later work",
     );
-    expect(await project.ok("exec", "sh", "-c", "cat .envrc; test ! -e .vscode/tasks.json")).toBe("one\ntwo\n");
+    expect(await project.ok("exec", "sh", "-c", "cat .vscode/later.json; test ! -e .vscode/tasks.json")).toBe(
+      "one\ntwo\n",
+    );
   });
 
   it("cannot reach the page, take its ports, or drive it from a page of its own", async () => {

@@ -8,7 +8,7 @@ import type { Drafts } from "../comments.tsx";
 import { Empty, Loading, Marks, Problem, Status, Tag, useKeys } from "../parts.tsx";
 import { linkTo, placeKey } from "../route.ts";
 import { ask, type Loaded, useLoaded } from "../server.ts";
-import { visible, visibleName } from "../text.ts";
+import { formatTime, visible, visibleName } from "../text.ts";
 import { undoTurnOffer } from "../turns.tsx";
 import { FileBody } from "./file.tsx";
 import { FileTree, inTreeOrder } from "./tree.tsx";
@@ -35,7 +35,11 @@ const NOTHING = {
 function undoFileOffer({ from, to }: Changes, { path, renamedFrom }: ChangedFile): Offer | undefined {
   if (!from) return undefined;
   const paths = renamedFrom ? [path, renamedFrom] : [path];
-  return { title: `Undo the change to ${path}`, verb: "Undo", action: { kind: "undo", from, to, paths } };
+  return {
+    title: `Undo the change to ${path}`,
+    verb: "Undo",
+    action: { kind: "undo", from: String(from.id), to, paths },
+  };
 }
 
 /** A large diff is listed at once, and again when its renames have been found. */
@@ -79,6 +83,11 @@ export function DiffScreen({ place, range, path, revision, turn, drafts, onOffer
     <main class="diff">
       <aside>
         {turn?.prompt && <p class="prompt">{visible(turn.prompt)}</p>}
+        {range === "run" && changes.from && (
+          <p class="since muted">
+            Since {formatTime(changes.from.time)}: checkpoint {changes.from.id}, {visible(changes.from.reason)}
+          </p>
+        )}
         {undoTurn && (
           <button type="button" onClick={() => onOffer(undoTurn)}>
             Undo this turn…

@@ -21,8 +21,10 @@ import type { History } from "./history.ts";
 import { readJournal } from "./journal.ts";
 import { addKeptVersions, KeptVersions } from "./kept/snapshots.ts";
 import { authorsInTurn } from "./receipts.ts";
-import { type StoredCheckpoint, sinceMsOf } from "./records.ts";
+import { type Cause, type StoredCheckpoint, sinceMsOf } from "./records.ts";
 import { signaturesAt } from "./signatures.ts";
+
+const WITHIN_A_RUN: Cause["code"][] = ["before-undo", "after-undo", "before-accept"];
 
 export interface Query extends Scope {
   directory: string;
@@ -38,6 +40,8 @@ export interface Query extends Scope {
   guest?: boolean;
   /** Consider only the checkpoints that include the guest's disk. */
   machine?: boolean;
+  /** Pass over the checkpoints of an undo or an accept, which would split a run in two. */
+  wholeRun?: boolean;
   /** When the guest last made a held change, which no checkpoint has. Undefined if there is none. */
   heldMs?: number;
 }
@@ -73,8 +77,9 @@ function upToLastUndo(order: StoredCheckpoint[]): StoredCheckpoint[] {
   return order.slice(0, order.findIndex(({ id }) => id === next) + 1 || undefined);
 }
 
-function candidatesFor(history: History, { name, machine, guest }: Query): StoredCheckpoint[] {
-  const order = searchOrder(history);
+function candidatesFor(history: History, { name, machine, guest, wholeRun }: Query): StoredCheckpoint[] {
+  const runStarts = wholeRun ? history.regular().filter(({ cause }) => !WITHIN_A_RUN.includes(cause.code)) : [];
+  const order = runStarts.length ? runStarts : searchOrder(history);
   const all = name !== undefined ? [history.find(name)] : guest ? upToLastUndo(order) : order;
   const candidates = all.filter((one) => one.machine || !machine);
   if (candidates.length) return candidates;

@@ -1,5 +1,5 @@
 // The JSON between `vibebox review` and its page. The page imports only this file and the public types.
-import type { FileChange, JobStatus, RunningAgent, Session } from "./api.ts";
+import type { Checkpoint, FileChange, JobStatus, RunningAgent, Session, Turn } from "./api.ts";
 
 /** A project's own sandbox, or one of its forks or jobs. */
 export interface Place {
@@ -26,7 +26,7 @@ export interface Overview {
   projects: ProjectSummary[];
 }
 
-/** A turn's checkpoint; the newest run, as `vibebox diff` shows it; or a copy's work, as `vibebox job diff` does. */
+/** A turn's checkpoint; the newest run; or a copy's work, as `vibebox job diff` does. */
 export type Range = number | "run" | "work";
 
 export interface ChangedFile extends Omit<FileChange, "linesAdded" | "linesRemoved" | "renamedTo"> {
@@ -38,8 +38,8 @@ export interface ChangedFile extends Omit<FileChange, "linesAdded" | "linesRemov
 }
 
 export interface Changes {
-  /** The checkpoints that are compared, as `vibebox diff` takes them. */
-  from?: string;
+  from?: Checkpoint;
+  /** The end of a turn, as `vibebox diff --to` takes it. */
   to?: string;
   files: ChangedFile[];
   /** A renamed file is still listed as deleted and added. Ask again without `quick`. */

@@ -71,6 +71,17 @@ describe("the door", () => {
   });
 });
 
+it("the whole run outlasts the undo of a part, and a later edit", async () => {
+  const run = home.project("run");
+  await run.ok("checkpoint");
+  run.write({ "kept.txt": "", "undone.txt": "" });
+  await run.ok("undo", "-y", "--", "undone.txt");
+  run.write({ "later.txt": "" });
+  const place = { project: (await run.json("explain")).project.id };
+  const { body } = await send("/api/changes", own, "POST", JSON.stringify({ place, range: "run" }));
+  expect(JSON.parse(body)).toMatchObject({ from: { id: 1 }, files: [{ path: "kept.txt" }, { path: "later.txt" }] });
+});
+
 it("a large diff keeps the chosen file when its renames have been found", async () => {
   const names = Array.from({ length: 60 }, (_, at) => `${at}.js`);
   const moved = home.project("moved").write(Object.fromEntries(names.map((name) => [`old/${name}`, name.repeat(50)])));

@@ -5,6 +5,7 @@ import { readIndex } from "../../checkpoints/index-file.ts";
 import { storeForPatch } from "../../checkpoints/kept/patch.ts";
 import { KeptVersions } from "../../checkpoints/kept/snapshots.ts";
 import { readReceipts } from "../../checkpoints/receipts.ts";
+import { publicCheckpoint } from "../../checkpoints/records.ts";
 import { findCheckpoint } from "../../checkpoints/search.ts";
 import { View } from "../../checkpoints/views.ts";
 import { shownChanges } from "../../copies/changes.ts";
@@ -147,7 +148,11 @@ export class Viewer {
     );
     return this.viewOf(project, range).use(project.notify, to ? [] : ["project"], async (history) => {
       const { store } = history;
-      const { checkpoint, to: end, comparison } = await findCheckpoint(history, { ...query, heldMs: newestOf(held) });
+      const {
+        checkpoint,
+        to: end,
+        comparison,
+      } = await findCheckpoint(history, { ...query, heldMs: newestOf(held), wholeRun: true });
       const { changes, nowExcluded, excludedChanges, unkept, authors } = comparison;
       const kept = changes.some(({ isKept }) => isKept) ? new KeptVersions(id, directory, 0) : undefined;
       const { shown, others } = await storeForPatch(store, kept, changes);
@@ -164,7 +169,7 @@ export class Viewer {
           : (await storeHeld(store, overlayOf(id), directory, held)).shown,
       );
       return {
-        from: checkpoint && String(checkpoint.id),
+        from: checkpoint && publicCheckpoint(checkpoint),
         to,
         lacksRenames,
         files: [...(project.copy ? await markHeld(project, files) : files), ...ofHeld],

@@ -18,6 +18,34 @@ export const acceptOffer = (path: string): Offer => ({
   action: { kind: "accept", paths: [path] },
 });
 
+export const dropOffer = (path: string): Offer => ({
+  title: `Drop all of the held change to ${path}`,
+  verb: "Drop",
+  action: { kind: "undo", paths: [path] },
+});
+
+/** Beyond this, a patch is not coloured. */
+const MAX_COLOURED_LINES = 2000;
+
+function PatchText({ patch }: { patch: string }): JSX.Element {
+  const lines = visible(patch).split(/(?<=\n)/);
+  const toneOf = (line: string): string | undefined =>
+    line.startsWith("+") ? "added" : line.startsWith("-") ? "deleted" : undefined;
+  return (
+    <figure>
+      <pre>
+        {lines.slice(0, MAX_COLOURED_LINES).map((line, at) => (
+          <span key={at} class={toneOf(line)}>
+            {line}
+          </span>
+        ))}
+        {lines.slice(MAX_COLOURED_LINES).join("")}
+      </pre>
+      <figcaption class="muted">The whole patch has {plural(lines.length, "line")}.</figcaption>
+    </figure>
+  );
+}
+
 const Plan = ({ preview: { files, conflicts, notes, patch, command, ticket } }: { preview: Preview }): JSX.Element => (
   <>
     {conflicts.length > 0 && (
@@ -25,7 +53,7 @@ const Plan = ({ preview: { files, conflicts, notes, patch, command, ticket } }: 
         failure={{ message: "Both sides have changed these, and the changes do not merge:", details: conflicts }}
       />
     )}
-    {!ticket && !conflicts.length && <p>There is nothing to do.</p>}
+    {!ticket && !conflicts.length && <p>This would change nothing.</p>}
     {files.length > 0 && <p>This changes {plural(files.length, "file")}:</p>}
     {files.length > 0 && (
       <ul class="plan">
@@ -36,7 +64,7 @@ const Plan = ({ preview: { files, conflicts, notes, patch, command, ticket } }: 
         ))}
       </ul>
     )}
-    {patch && <pre>{visible(patch)}</pre>}
+    {patch && <PatchText patch={patch} />}
     {notes.map((note) => (
       <p key={note}>
         <Sentence text={note} />

@@ -1,8 +1,7 @@
 // One sandbox: its tabs, its actions, and the comments that wait to be sent.
 import type { JSX } from "preact";
 import { useState } from "preact/hooks";
-import type { Turn } from "../src/support/api.ts";
-import type { Range, SandboxSummary } from "../src/support/review-api.ts";
+import type { Range, ReviewedTurn, SandboxSummary } from "../src/support/review-api.ts";
 import { ActionDialog, type Offer } from "./action-dialog.tsx";
 import { CommentBar, useDrafts } from "./comments.tsx";
 import { DiffScreen } from "./diff/screen.tsx";
@@ -24,7 +23,7 @@ export function SandboxScreen({
   const [refreshes, setRefreshes] = useState(0);
   const refresh = (): void => setRefreshes((count) => count + 1);
   const revision = `${state} ${turnsRevision} ${refreshes}`;
-  const turns = useLoaded(placeKey(place), revision, (signal) => ask<Turn[]>("turns", { place }, signal));
+  const turns = useLoaded(placeKey(place), revision, (signal) => ask<ReviewedTurn[]>("turns", { place }, signal));
   const drafts = useDrafts(place);
   const tab = (label: string, target?: Range): JSX.Element => (
     <a href={linkTo(place, target)} aria-current={target === range ? "page" : undefined}>

@@ -1,7 +1,7 @@
 // The timeline of one sandbox, with each turn's receipt.
 import type { ComponentChildren, JSX } from "preact";
 import type { Turn } from "../src/support/api.ts";
-import type { Place } from "../src/support/review-api.ts";
+import type { Place, ReviewedTurn } from "../src/support/review-api.ts";
 import { acceptOffer, type Offer } from "./action-dialog.tsx";
 import { Empty, Loading, Marks, Problem, Status, Tag } from "./parts.tsx";
 import { linkTo } from "./route.ts";
@@ -27,7 +27,15 @@ const Fact = ({ name, children }: { name: string; children: ComponentChildren[] 
     </>
   ) : null;
 
-function Receipt({ place, turn, onOffer }: { place: Place; turn: Turn; onOffer(offer: Offer): void }): JSX.Element {
+function Receipt({
+  place,
+  turn,
+  onOffer,
+}: {
+  place: Place;
+  turn: ReviewedTurn;
+  onOffer(offer: Offer): void;
+}): JSX.Element {
   const { checkpoint, agent, prompt, started, ended, totalFiles } = turn;
   const files = turn.files.filter(({ renamedTo }) => !renamedTo);
   const more = totalFiles - turn.files.length + Math.max(0, files.length - MAX_FILES);
@@ -59,6 +67,7 @@ function Receipt({ place, turn, onOffer }: { place: Place; turn: Turn; onOffer(o
           {files.slice(0, MAX_FILES).map((file) => (
             <li key={file.path}>
               <Status file={file} />
+              {file.renamedFrom && <span class="muted">{visibleName(file.renamedFrom)} →</span>}
               <a href={linkTo(place, range, file.path)}>{visibleName(file.path)}</a>
               {Boolean(file.linesAdded) && <span class="added">+{file.linesAdded}</span>}
               {Boolean(file.linesRemoved) && <span class="deleted">−{file.linesRemoved}</span>}
@@ -72,15 +81,22 @@ function Receipt({ place, turn, onOffer }: { place: Place; turn: Turn; onOffer(o
           {turn.held.map((path) => (
             <li key={path}>
               <a href={linkTo(place, range, path)}>{visibleName(path)}</a>
-              <button type="button" class="small" onClick={() => onOffer(acceptOffer(path))}>
-                Accept…
-              </button>
+              {turn.stillHeld.includes(path) ? (
+                <button type="button" class="small" onClick={() => onOffer(acceptOffer(path))}>
+                  Accept…
+                </button>
+              ) : (
+                <span class="muted">no longer held</span>
+              )}
             </li>
           ))}
         </Fact>
         <Fact name="Redacted">
           {turn.redacted.map((path) => (
-            <li key={path}>{visibleName(path)}</li>
+            <li key={path}>
+              {visibleName(path)}
+              <span class="muted">read without its secrets, or changed only in the sandbox</span>
+            </li>
           ))}
         </Fact>
         <Fact name="Reached">
@@ -126,7 +142,7 @@ export function TurnsScreen({
   onOffer,
 }: {
   place: Place;
-  turns: Loaded<Turn[]>;
+  turns: Loaded<ReviewedTurn[]>;
   onOffer(offer: Offer): void;
 }): JSX.Element {
   if (turns.failure) return <Problem failure={turns.failure} />;

@@ -3,7 +3,7 @@ import type { JSX } from "preact";
 import { useMemo, useState } from "preact/hooks";
 import type { Turn } from "../../src/support/api.ts";
 import type { ChangedFile, Changes, Place, Range } from "../../src/support/review-api.ts";
-import { acceptOffer, type Offer } from "../action-dialog.tsx";
+import { acceptOffer, dropOffer, type Offer } from "../action-dialog.tsx";
 import type { Drafts } from "../comments.tsx";
 import { Empty, Loading, Marks, Problem, Status, Tag, useKeys } from "../parts.tsx";
 import { linkTo, placeKey } from "../route.ts";
@@ -32,8 +32,8 @@ const NOTHING = {
   turn: "This turn changed no file.",
 };
 
-function undoFileOffer({ from, to }: Changes, { path, renamedFrom }: ChangedFile): Offer | undefined {
-  if (!from) return undefined;
+function undoFileOffer({ from, to }: Changes, { path, renamedFrom, isInOverlay }: ChangedFile): Offer | undefined {
+  if (!from || isInOverlay) return undefined;
   const paths = renamedFrom ? [path, renamedFrom] : [path];
   return {
     title: `Undo the change to ${path}`,
@@ -66,7 +66,9 @@ export function DiffScreen({ place, range, path, revision, turn, drafts, onOffer
   const files = useMemo(() => inTreeOrder(changes?.files ?? []), [changes]);
   const at = Math.max(
     0,
-    files.findIndex((one) => one.path === path || (path !== undefined && one.renamedFrom === path)),
+    files.findIndex(
+      (one) => path !== undefined && [one.path, one.path.replace(/\/$/, ""), one.renamedFrom].includes(path),
+    ),
   );
   const file = files[at];
   const go = (step: number): void => {
@@ -127,6 +129,11 @@ export function DiffScreen({ place, range, path, revision, turn, drafts, onOffer
             {undoFile && (
               <button type="button" onClick={() => onOffer(undoFile)}>
                 Undo file…
+              </button>
+            )}
+            {file.held && file.isInOverlay && (
+              <button type="button" onClick={() => onOffer(dropOffer(file.path))}>
+                Drop…
               </button>
             )}
             {file.held && (

@@ -26,6 +26,8 @@ import { dropHeld, heldChanges, heldView, stampsOf } from "./held.ts";
 export interface PreparedAccept extends Pick<Diff, "files" | "patch"> {
   /** These stay held, since the host has changed them too, and the two changes do not merge. */
   conflicts: string[];
+  /** A .git is among the files. */
+  hasRepository: boolean;
   /** Writes exactly what `patch` shows. `onWrite` is called just before the project first changes. */
   run(onWrite?: () => void): Promise<AcceptResult>;
 }
@@ -33,8 +35,11 @@ export interface PreparedAccept extends Pick<Diff, "files" | "patch"> {
 const CHANGED_MEANWHILE = new VibeboxError(
   "conflict",
   "nothing was written, since the files have changed after they were shown",
-  "Run `vibebox accept` again, to see them as they are now.",
+  "Try again, to see them as they are now.",
 );
+
+const hasRepository = ({ files }: Pick<Diff, "files">): boolean =>
+  files.some(({ path }) => /(^|\/)\.git\/$/.test(path));
 
 function requireAllFound(paths: string[], found: string[]): void {
   const missing = paths.find((top) => top && !found.some((one) => isAtOrUnder(top, one) || isAtOrUnder(one, top)));
@@ -101,6 +106,7 @@ async function prepareFromOverlay(project: ProjectContext, paths: string[]): Pro
   return {
     ...finishDiff(notify, view, []),
     conflicts,
+    hasRepository: hasRepository(view),
     async run(onWrite = () => {}) {
       const notWritten = steps.length ? await History.use(id, notify, (history) => write(history, onWrite)) : [];
       const left = [...conflicts, ...notWritten.map(({ path }) => path)];
@@ -126,6 +132,7 @@ async function prepareFromCopy(
   return {
     ...finishDiff(project.notify, view, []),
     conflicts,
+    hasRepository: hasRepository(view),
     async run(onWrite = () => {}) {
       const check = (now: Merge["steps"]): void => {
         if (JSON.stringify(now) !== JSON.stringify(steps)) throw CHANGED_MEANWHILE;

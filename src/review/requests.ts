@@ -6,8 +6,8 @@ import { type PlannedAction, planAction } from "../operations/review/actions.ts"
 import { Viewer } from "../operations/review/changes.ts";
 import { nextOverview } from "../operations/review/overview.ts";
 import { contextAt } from "../operations/review/places.ts";
+import { reviewedTurns } from "../operations/review/turns.ts";
 import { promptAgent } from "../operations/running-agents.ts";
-import { listTurns } from "../operations/turns.ts";
 import { VibeboxError } from "../support/errors.ts";
 import type { Action, Place, Preview } from "../support/review-api.ts";
 import type { Notify } from "../support/text.ts";
@@ -21,7 +21,7 @@ const blob = text.check(z.regex(/^[0-9a-f]{40}$/));
 const action: z.ZodMiniType<Action> = z.union([
   z.object({
     kind: z.literal("undo"),
-    from: text,
+    from: z.optional(text),
     to: z.optional(text),
     guest: z.optional(z.boolean()),
     paths: z.optional(z.array(text)),
@@ -53,7 +53,7 @@ export function createHandlers(
   const at = (where: Place): ProjectContext => contextAt(where, notify, current);
   const handlers = {
     overview: handler({ version: z.optional(text) }, ({ version }, signal) => nextOverview(version, signal)),
-    turns: handler({ place }, (input) => listTurns(at(input.place))),
+    turns: handler({ place }, (input) => reviewedTurns(at(input.place))),
     changes: handler({ place, range, quick: z.optional(z.boolean()) }, (input) =>
       viewer.changes(at(input.place), input.range, input.quick ?? false),
     ),

@@ -26,6 +26,11 @@ export interface Overview {
   projects: ProjectSummary[];
 }
 
+export interface ReviewedTurn extends Turn {
+  /** Those of `held` that have not been accepted or dropped since. */
+  stillHeld: string[];
+}
+
 /** A turn's checkpoint; the newest run; or a copy's work, as `vibebox job diff` does. */
 export type Range = number | "run" | "work";
 
@@ -33,6 +38,8 @@ export interface ChangedFile extends Omit<FileChange, "linesAdded" | "linesRemov
   /** Each side's contents, by their id. Both are absent for a folder, and for a file that no checkpoint has. */
   before?: string;
   after?: string;
+  /** The change is in no checkpoint, and only the guest had it. */
+  isInOverlay?: boolean;
   /** Such as "now executable". */
   note?: string;
 }
@@ -49,7 +56,8 @@ export interface Changes {
 export type Patch = { kind: "text"; hunks: string } | { kind: "binary" | "too-large" };
 
 export type Action =
-  | { kind: "undo"; from: string; to?: string; guest?: boolean; paths?: string[] }
+  /** Without `from`, it drops the held changes at `paths`. */
+  | { kind: "undo"; from?: string; to?: string; guest?: boolean; paths?: string[] }
   | { kind: "apply" | "update" }
   | { kind: "accept"; paths: string[] }
   | { kind: "allow"; entry: string };

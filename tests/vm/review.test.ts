@@ -137,6 +137,19 @@ describe("a turn", () => {
     );
   });
 
+  it("offers to drop that file, and no longer to accept the other", async () => {
+    await press(page, "Close");
+    await page
+      .getByRole("listitem")
+      .filter({ hasText: /^\.vscode\/tasks\.jsonno longer held$/ })
+      .waitFor();
+    await page.getByRole("link", { name: ".vscode/later.json" }).first().click();
+    await press(page, "Drop…");
+    await press(page, "Drop");
+    await page.getByText("are kept for 14 days").waitFor();
+    expect((await project.run(["exec", "test", "-e", ".vscode/later.json"])).code).toBe(1);
+  });
+
   it("cannot reach the page, take its ports, or drive it from a page of its own", async () => {
     expect((await project.run(["exec", "curl", "-s", `http://${HOST}:${pagePort}`])).stderr).toContain(
       "kept for `vibebox review`",

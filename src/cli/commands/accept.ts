@@ -43,8 +43,7 @@ export function register(program: Command, context: Context): void {
           "once these are in the project, your tools may run them without asking:",
           truncateList(fileLines(files.map((file) => ({ ...file, held: false, runsOnHost: false }))), MAX_SHOWN),
         );
-        if (files.some(({ path }) => /(^|\/)\.git\/$/.test(path)))
-          say("an accepted .git is yours, so the sandbox no longer sees it");
+        if (prepared.hasRepository) say("an accepted .git is yours, so the sandbox no longer sees it");
         await confirm("Accept?", yes);
       }
       const { notWritten } = await prepared.run(ignoreSignals);

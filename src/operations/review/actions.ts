@@ -1,6 +1,6 @@
 // The review page's actions. Each is planned by the operation of its command, shown, and run only if that plan still holds.
 import type { ProjectContext } from "../../project/find.ts";
-import type { ApplyResult, UpdateResult } from "../../support/api.ts";
+import type { ApplyResult, UndoResult, UpdateResult } from "../../support/api.ts";
 import { digest } from "../../support/digest.ts";
 import { VibeboxError } from "../../support/errors.ts";
 import type { Action, Preview } from "../../support/review-api.ts";
@@ -31,34 +31,52 @@ const commandLine = ({ copy }: ProjectContext, name: string, words: string[], pa
 const reasonsOf = (list: { path: string; reason: string }[]): string[] =>
   list.map(({ path, reason }) => `${path}: ${reason}`);
 
+const leftNotes = (list: UndoResult["notRestored"]): string[] =>
+  reasonsOf(list).map((line) => `Left as it is: ${line}`);
+
 async function planUndo(
   project: ProjectContext,
   { from: name, to, guest, paths }: Action & { kind: "undo" },
 ): Promise<PlannedAction> {
-  const prepare = (): ReturnType<typeof prepareUndo> => prepareUndo(project, { name, to, guest, paths });
-  const { files, notRestored, hasWork, stamp, movedGuestHead } = await prepare();
+  const options = { name, to, guest, paths };
+  const { files, notRestored, hasWork, stamp, movedGuestHead } = await prepareUndo(project, options);
   const run = async (): Promise<string[]> => {
-    const again = await prepare();
+    const notices: string[] = [];
+    const again = await prepareUndo({ ...project, notify: (line) => void notices.push(line) }, options);
     if (again.stamp !== stamp) throw CHANGED;
     const result = await again.run();
-    const safety = result.safety ? ` Checkpoint ${result.safety.id} has the files as they were just before.` : "";
-    return [`${result.failed ? "Undid only a part." : "Undone."}${safety}`, ...reasonsOf(result.notRestored)];
+    const safety = result.safety
+      ? ` Checkpoint ${result.safety.id} has the project's files as they were just before.`
+      : "";
+    return [
+      `${result.failed ? "Undid only a part." : "Undone."}${safety}`,
+      ...notices,
+      ...leftNotes(result.notRestored),
+    ];
   };
   return {
-    command: commandLine(project, "undo", [name, ...(to ? ["--to", to] : []), ...(guest ? ["--guest"] : [])], paths),
+    command: commandLine(
+      project,
+      "undo",
+      [...(name ? [name] : []), ...(to ? ["--to", to] : []), ...(guest ? ["--guest"] : [])],
+      paths,
+    ),
     ...{ files, conflicts: [], run: hasWork ? run : undefined },
     notes: [
-      ...reasonsOf(notRestored),
+      ...leftNotes(notRestored),
       ...(movedGuestHead ? ["The sandbox's git keeps its commits, so a push would still send them."] : []),
     ],
   };
 }
 
 async function planAccept(project: ProjectContext, paths: string[]): Promise<PlannedAction> {
-  const { files, patch, conflicts, run } = await prepareAccept(project, { paths });
+  const { files, patch, conflicts, hasRepository, run } = await prepareAccept(project, { paths });
   return {
     ...{ command: commandLine(project, "accept", [], paths), files, patch, conflicts },
-    notes: ["Your own tools run such files without asking, outside the sandbox."],
+    notes: [
+      "Your own tools run such files without asking, outside the sandbox.",
+      ...(hasRepository ? ["An accepted .git is yours, so the sandbox no longer sees it."] : []),
+    ],
     run: files.length ? async () => ["Accepted.", ...reasonsOf((await run()).notWritten)] : undefined,
   };
 }

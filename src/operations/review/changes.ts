@@ -19,6 +19,7 @@ import type { ProjectContext } from "../../project/find.ts";
 import { ensureSandboxId, ensureSession, treeOf } from "../../project/session.ts";
 import type { FileChange } from "../../support/api.ts";
 import { VibeboxError } from "../../support/errors.ts";
+import { selfAndParents } from "../../support/paths.ts";
 import type { ChangedFile, Changes, Patch, Range } from "../../support/review-api.ts";
 import { areRenamesSlowToFind, describe, findRenames } from "../../tree/diff.ts";
 import { overlayOf } from "../../tree/instance-overlay.ts";
@@ -63,11 +64,14 @@ const uncompared = (path: string, status: FileChange["status"] = "modified"): Ch
 });
 
 /** A repository, and a file that is too large to store, are listed with nothing to compare. */
-async function heldFilesOf(store: ObjectStore, changes: Difference[]): Promise<ChangedFile[]> {
+async function heldFilesOf(store: ObjectStore, changes: Difference[], stillHeld: Set<string>): Promise<ChangedFile[]> {
   const { stored, others } = splitHeld(changes);
   const files = [...(await filesOf(store, stored)), ...others.map(({ path, status }) => uncompared(path, status))];
   const byPath = new Map(files.map((file) => [file.path, file]));
-  return [...byPath.values()].map((file) => ({ ...file, held: true, changedBy: "guest" }));
+  return [...byPath.values()].map((file) => {
+    const held = selfAndParents(file.path).some((part) => stillHeld.has(part));
+    return { ...file, held, isInOverlay: true, changedBy: "guest", note: held ? file.note : "no longer held" };
+  });
 }
 
 export class Viewer {
@@ -143,9 +147,8 @@ export class Viewer {
     const receipt = turn && readReceipts(id).find(({ checkpoint }) => checkpoint === range);
     const to = turn?.end && receipt?.ended ? `${range}.end` : undefined;
     const query = await queryOf(project, { name: range === "run" ? undefined : String(range), to }, () => true);
-    const held = (to ? [] : heldChanges(id, directory)).filter(
-      (entry) => !turn || changedMsOf(entry) >= Date.parse(turn.time),
-    );
+    const allHeld = heldChanges(id, directory);
+    const held = allHeld.filter((entry) => !to && (!turn || changedMsOf(entry) >= Date.parse(turn.time)));
     return this.viewOf(project, range).use(project.notify, to ? [] : ["project"], async (history) => {
       const { store } = history;
       const {
@@ -167,6 +170,7 @@ export class Viewer {
         checkpoint && end
           ? (heldBetween(id, checkpoint, end)?.changes ?? [])
           : (await storeHeld(store, overlayOf(id), directory, held)).shown,
+        new Set(allHeld.map(({ path }) => path)),
       );
       return {
         from: checkpoint && publicCheckpoint(checkpoint),

@@ -24,7 +24,9 @@ const STATE: z.ZodMiniType<HeldState> = z.object({
   changes: z.array(z.object({ path: z.string(), from: ENTRY, to: ENTRY })),
 });
 
-const RELEASES = z.object({ releases: z.array(z.tuple([z.string(), z.number()])) });
+const RELEASES = z.object({
+  releases: z.array(z.object({ path: z.string(), atMs: z.number(), isAccepted: z.boolean() })),
+});
 
 /** A turn's checkpoint, or the end of that turn. */
 export type Moment = Pick<StoredCheckpoint, "id" | "time" | "isTurnEnd">;
@@ -36,7 +38,7 @@ const fileOf = (id: string, moment: Omit<Moment, "time">): string =>
 
 const releasesFile = (id: string): string => path.join(turnsFolder(id), "releases.json");
 
-const readReleases = (id: string): [path: string, atMs: number][] =>
+const readReleases = (id: string): z.infer<typeof RELEASES>["releases"] =>
   readRecordIfIntact(releasesFile(id), RELEASES)?.releases ?? [];
 
 export async function recordHeld(
@@ -60,17 +62,24 @@ export async function recordHeld(
 }
 
 /** Call when the user has accepted or dropped held changes, so that their going is not taken for a turn's work. */
-export function recordReleased(id: string, paths: string[]): void {
-  const releases = [...readReleases(id), ...paths.map((path) => [path, Date.now()])].slice(-MAX_ENTRIES);
+export function recordReleased(id: string, paths: string[], isAccepted: boolean): void {
+  const releases = [...readReleases(id), ...paths.map((path) => ({ path, atMs: Date.now(), isAccepted }))].slice(
+    -MAX_ENTRIES,
+  );
   makePrivateFolder(turnsFolder(id));
   writeRecord(releasesFile(id), { releases }, { flush: false });
 }
+
+export const acceptedSince = (id: string, { time }: Moment): Set<string> =>
+  new Set(
+    readReleases(id).flatMap(({ path, atMs, isAccepted }) => (isAccepted && atMs >= Date.parse(time) ? path : [])),
+  );
 
 /** Undefined unless both moments have a record. This needs no lock. */
 export function heldBetween(id: string, from: Moment, to: Moment): HeldBetween | undefined {
   const [before, after] = [from, to].map((moment) => readRecordIfIntact(fileOf(id, moment), STATE));
   if (!before || !after) return undefined;
-  const released = readReleases(id).flatMap(([path, atMs]) =>
+  const released = readReleases(id).flatMap(({ path, atMs }) =>
     atMs >= Date.parse(from.time) && atMs <= Date.parse(to.time) ? path : [],
   );
   const wasReleased = pathFilter(released);

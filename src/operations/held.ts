@@ -71,7 +71,7 @@ export async function heldView(
   return { ...view, files: [...files.values()].sort(byPath) };
 }
 
-/** Returns the paths that the guest has changed since their stamps, which stay held. See `drop` in tree/overlay.ts. */
+/** Returns the paths that the guest has changed since their stamps, which stay held. Without `keptAsOf`, the project has the changes now. */
 export async function dropHeld(id: string, paths: Drop[], notify: Notify, keptAsOf?: number): Promise<string[]> {
   if (!paths.length) return [];
   const changed = await whetherRunningOrNot(id, {
@@ -81,7 +81,7 @@ export async function dropHeld(id: string, paths: Drop[], notify: Notify, keptAs
   });
   const dropped = paths.flatMap(([path]) => (changed.includes(path) ? [] : path));
   // An undo must work on a full disk.
-  tolerating(["ENOSPC", "EDQUOT"], () => recordReleased(id, dropped));
+  tolerating(["ENOSPC", "EDQUOT"], () => recordReleased(id, dropped, keptAsOf === undefined));
   return changed;
 }
 

@@ -1,5 +1,5 @@
 // Decides which of the guest's own versions in the overlay an undo drops.
-import { heldBetween } from "../checkpoints/held-records.ts";
+import { acceptedSince, heldBetween } from "../checkpoints/held-records.ts";
 import type { UndoPreview } from "../checkpoints/undo.ts";
 import type { PathPolicy } from "../policy/paths.ts";
 import type { FileChange, UndoResult } from "../support/api.ts";
@@ -49,17 +49,19 @@ export function dropsBetween(
   const [overlay, changed] = [overlayOf(id), new Set(between.paths)];
   const entries = heldChanges(id, directory, paths, policy).filter(({ path }) => changed.has(path));
   const dropped = new Set(entries.filter(({ path }) => between.whollyNew.get(path) === overlay.stamp(path)));
+  const accepted = acceptedSince(id, to);
+  const naming = (named: string[], reason: string): Drops["notDropped"] =>
+    named.filter((path) => isChosen(paths, { path }) && !policy.isHidden(path)).map((path) => ({ path, reason }));
   const notDropped = [
     ...leaving(
       entries.filter((entry) => !dropped.has(entry)),
       "its held change may have earlier or later work too",
     ),
-    ...between.gone
-      .filter((path) => isChosen(paths, { path }) && !policy.isHidden(path))
-      .map((path) => ({
-        path,
-        reason: "the sandbox took back an earlier held change there, which undo cannot make again",
-      })),
+    ...naming(between.gone, "the sandbox took back an earlier held change there, which undo cannot make again"),
+    ...naming(
+      between.paths.filter((path) => accepted.has(path)),
+      "you have accepted that change since, so it is yours",
+    ),
   ];
   return { dropped: [...dropped], notDropped, isIncomplete: notDropped.length > 0 };
 }

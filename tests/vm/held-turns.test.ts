@@ -54,7 +54,7 @@ it("a repository that a later turn commits to stays in reach, and shows in that 
   expect(await inGuest("test ! -e inner/file; git -C inner log --format=%s")).toBe("second\nfirst\n");
 });
 
-it("a change that follows an accepted one is its turn's alone", async () => {
+it("a change that follows an accepted one is its turn's alone, and an undo names the accepted one", async () => {
   const [first] = await turns("echo first >>.vscode/accepted.json");
   await project.ok("accept", "-y", ".vscode/accepted.json");
   const [second] = await turns("echo second >>.vscode/accepted.json");
@@ -62,6 +62,7 @@ it("a change that follows an accepted one is its turn's alone", async () => {
   expect(await project.changes(first, "--to", second)).toContain("modified .vscode/accepted.json");
   expect((await undo(second)).code).toBe(0);
   expect(await inGuest("cat .vscode/accepted.json")).toBe("host\nfirst\n");
+  expect((await undo(first)).stderr).toContain("accepted.json: you have accepted that change since");
 });
 
 it("a turn that goes on after a question has what it changed last", async () => {

@@ -3,6 +3,7 @@
 import path from "node:path";
 import * as z from "zod/mini";
 import { readRecordIfIntact, writeRecord } from "../store/records.ts";
+import { tolerating } from "../support/errors.ts";
 import { makePrivateFolder } from "../support/files.ts";
 import { pathFilter } from "../support/paths.ts";
 import { overlayOf } from "../tree/instance-overlay.ts";
@@ -62,12 +63,16 @@ export async function recordHeld(
 }
 
 /** Call when the user has accepted or dropped held changes, so that their going is not taken for a turn's work. */
-export function recordReleased(id: string, paths: string[], isAccepted: boolean): void {
+export function recordReleased(id: string, paths: string[], { isAccepted }: { isAccepted: boolean }): void {
+  if (!paths.length) return;
   const releases = [...readReleases(id), ...paths.map((path) => ({ path, atMs: Date.now(), isAccepted }))].slice(
     -MAX_ENTRIES,
   );
-  makePrivateFolder(turnsFolder(id));
-  writeRecord(releasesFile(id), { releases }, { flush: false });
+  // An undo must work on a full disk.
+  tolerating(["ENOSPC", "EDQUOT"], () => {
+    makePrivateFolder(turnsFolder(id));
+    writeRecord(releasesFile(id), { releases }, { flush: false });
+  });
 }
 
 export const acceptedSince = (id: string, { time }: Moment): Set<string> =>

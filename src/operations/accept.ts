@@ -1,5 +1,6 @@
 // Writes held changes to the project: those in its own sandbox's overlay, or those of a fork or a job.
 
+import { recordReleased } from "../checkpoints/held-records.ts";
 import { History } from "../checkpoints/history.ts";
 import { requireBackedUp } from "../checkpoints/integrity.ts";
 import { captureProject } from "../checkpoints/search.ts";
@@ -114,6 +115,11 @@ async function prepareFromOverlay(project: ProjectContext, paths: string[]): Pro
         held.some((one) => one.path === path && !one.own && one.cover?.stats.isDirectory());
       const done = stamps.filter(([path]) => !isDeletedFolder(path) && !left.some((one) => isAtOrUnder(path, one)));
       await dropHeld(id, done, notify);
+      recordReleased(
+        id,
+        done.map(([path]) => path),
+        { isAccepted: true },
+      );
       return { files: view.files, conflicts, notWritten };
     },
   };

@@ -1,10 +1,8 @@
 // The held changes of a sandbox, for `diff`, `undo`, `accept` and `reset`.
 
-import { recordReleased } from "../checkpoints/held-records.ts";
 import type { PathPolicy } from "../policy/paths.ts";
 import { whetherRunningOrNot } from "../supervisor/instance-work.ts";
 import type { FileChange } from "../support/api.ts";
-import { tolerating } from "../support/errors.ts";
 import { isAtOrUnder } from "../support/paths.ts";
 import type { Notify } from "../support/text.ts";
 import { type DiffView, describe, diffView } from "../tree/diff.ts";
@@ -71,18 +69,14 @@ export async function heldView(
   return { ...view, files: [...files.values()].sort(byPath) };
 }
 
-/** Returns the paths that the guest has changed since their stamps, which stay held. Without `keptAsOf`, the project has the changes now. */
-export async function dropHeld(id: string, paths: Drop[], notify: Notify, keptAsOf?: number): Promise<string[]> {
-  if (!paths.length) return [];
-  const changed = await whetherRunningOrNot(id, {
+/** Returns the paths that the guest has changed since their stamps, which stay held. See `drop` in tree/overlay.ts. */
+export function dropHeld(id: string, paths: Drop[], notify: Notify, keptAsOf?: number): Promise<string[]> {
+  if (!paths.length) return Promise.resolve([]);
+  return whetherRunningOrNot(id, {
     ask: async (client) => (await client.request("drop", { paths, keptAsOf })) ?? undefined,
     whileStopped: () => overlayOf(id).drop(paths, keptAsOf),
     onWait: () => notify("waiting for the sandbox to finish starting or stopping"),
   });
-  const dropped = paths.flatMap(([path]) => (changed.includes(path) ? [] : path));
-  // An undo must work on a full disk.
-  tolerating(["ENOSPC", "EDQUOT"], () => recordReleased(id, dropped, keptAsOf === undefined));
-  return changed;
 }
 
 /** The deepest first, so that a folder is dropped after its contents. */

@@ -1,6 +1,7 @@
 // Restores a project to a checkpoint.
 
 import path from "node:path";
+import { recordReleased } from "../checkpoints/held-records.ts";
 import { History } from "../checkpoints/history.ts";
 import { keyOf } from "../checkpoints/kept/snapshots.ts";
 import { publicCheckpoint, type StoredCheckpoint, sinceMsOf } from "../checkpoints/records.ts";
@@ -171,6 +172,11 @@ export async function prepareUndo(
     async run(onWrite = () => {}) {
       const keptAsOf = Date.now();
       const changed = await dropHeld(id, stamps, notify, keptAsOf);
+      recordReleased(
+        id,
+        dropped.flatMap(({ path }) => (changed.includes(path) ? [] : path)),
+        { isAccepted: false },
+      );
       notRestored.unshift(
         ...changed.map((path) => ({ path, reason: "the sandbox changed it meanwhile, so it stays held" })),
       );

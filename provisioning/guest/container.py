@@ -158,7 +158,7 @@ def forward_service_ports(config, container):
 def start():
     prepare = f"rm -f ready target environment; mkdir -p bin; install -d -o {os.getuid()} {KEPT}"
     # Root in the last container may have replaced files there, such as an agent's state.
-    output("sudo", "find", os.path.expanduser("~"), "-maxdepth", "1", "-type", "f", "-uid", "0", "-exec", "chown", f"{os.getuid()}:", "{}", "+")
+    output("sudo", "find", os.path.expanduser("~"), "-maxdepth", "1", "-type", "f", "-uid", "0", "-exec", "chown", f"{os.getuid()}:{os.getgid()}", "{}", "+")
     output("sudo", "sh", "-ec", f"cd {STATE}; {prepare}; [ ! -L ../bin/git ] || ln -sf ../../bin/git bin/; mount --make-rshared /")
     if "image" in request:
         write_kept("devcontainer.json", {"image": request["image"]})

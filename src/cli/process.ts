@@ -1,7 +1,7 @@
 // Reads the CLI process's arguments, and exits with the right code.
 import fs from "node:fs";
 import { splitFields } from "../support/bytes.ts";
-import { hasCode } from "../support/errors.ts";
+import { hasCode, VibeboxError } from "../support/errors.ts";
 import { sayError } from "./output.ts";
 
 /** Node replaces bytes that are not UTF-8, so such arguments are read again from the kernel. */
@@ -19,7 +19,13 @@ const drained = (stream: NodeJS.WriteStream): Promise<unknown> | undefined =>
  * and the agents raise from 1 to 125 once they start. While it is still 1, a usage error exits with 2.
  */
 export async function exitAfter(work: Promise<number>, failure: { code: number }): Promise<never> {
-  const code = await work.catch((error: unknown) => {
+  // Node would exit with 0 if the work waited for something that can no longer happen.
+  const stalled = new Promise<never>((_, reject) =>
+    process.once("beforeExit", () =>
+      reject(new VibeboxError("internal", "this command stopped before it had finished")),
+    ),
+  );
+  const code = await Promise.race([work, stalled]).catch((error: unknown) => {
     sayError(error);
     return failure.code === 1 && hasCode(error, "usage") ? 2 : failure.code;
   });

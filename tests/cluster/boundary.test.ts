@@ -78,6 +78,7 @@ describe("a job's pod", () => {
       lines: [
         `box.env = ["ANTHROPIC_BASE_URL=https://${HOST}", "CLAUDE_CODE_DISABLE_NONESSENTIAL_TRAFFIC=1"]`,
         `secrets.ANTHROPIC_AUTH_TOKEN = ["${HOST}"]`,
+        `network.allow = ["${HOST}"]`,
         'box.tools = ["claude"]',
         "box.ram_mb = 2048",
       ],

@@ -13,7 +13,7 @@ export async function measureContainer() {
         "container",
         `box.image = "host.vibebox.internal:${port}/base"`,
         `network.host_ports = [${port}]`,
-        'network.mode = "allowlist"',
+        'network.deny = ["containers.dev"]',
       ),
       project("plain"),
     ];

@@ -1,11 +1,9 @@
-// Reads the signatures of what is at many paths now, to compare them with what the guest left there.
-import fs from "node:fs";
 import path from "node:path";
-import { raw } from "../files/host.ts";
 import { ABSENT, signatureOf } from "../files/signature.ts";
 import { openWithoutSymlinks } from "../support/confined.ts";
 import { tolerating, unlessUnreachable } from "../support/errors.ts";
 import { baseName, parentOf } from "../support/paths.ts";
+import { itemAt } from "../tree/overlay.ts";
 
 /** Nothing is at a path that leads through a symlink. */
 const NO_FOLDER = ["ENOENT", "ENOTDIR", "ELOOP", "busy"];
@@ -21,9 +19,10 @@ export function signaturesAt(directory: string, paths: readonly string[]): Map<s
   for (const [folder, inside] of byFolder) {
     const readAll = (handle: string): true => {
       for (const relative of inside) {
-        const file = raw(`${handle}/${baseName(relative)}`);
-        const read = (): string => signatureOf(fs.lstatSync(file, { bigint: true, throwIfNoEntry: false }));
-        signatures.set(relative, unlessUnreachable(read));
+        signatures.set(
+          relative,
+          unlessUnreachable(() => signatureOf(itemAt(`${handle}/${baseName(relative)}`)?.stats)),
+        );
       }
       return true;
     };

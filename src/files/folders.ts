@@ -5,7 +5,7 @@ import { descriptorPath, openConfined } from "../support/confined.ts";
 import { hasCode } from "../support/errors.ts";
 import { identityOf } from "../support/file-identity.ts";
 import { Refusal } from "./errno.ts";
-import { fstat } from "./stats.ts";
+import { fstat, withDescriptor } from "./host.ts";
 
 const LINUX = process.platform === "linux";
 
@@ -17,7 +17,7 @@ export interface OpenFolder {
   handle: string;
 }
 
-function openWithoutSymlinks(path: string): number {
+function descriptorOf(path: string): number {
   const fd = LINUX ? tryOpenFolder(path) : -1;
   if (fd >= 0) return fd;
   try {
@@ -29,7 +29,7 @@ function openWithoutSymlinks(path: string): number {
 }
 
 function open(path: string, identity: string): OpenFolder {
-  const fd = openWithoutSymlinks(path);
+  const fd = descriptorOf(path);
   try {
     if (identityOf(fstat(fd)) !== identity) throw new Refusal("ESTALE");
     return { path, identity, fd, handle: LINUX ? descriptorPath(fd) : path };
@@ -60,10 +60,6 @@ export class Folders {
     if (this.isInRequest) this.kept ??= open(path, identity);
     if (this.kept?.path === path && this.kept.identity === identity) return use(this.kept);
     const folder = open(path, identity);
-    try {
-      return use(folder);
-    } finally {
-      fs.closeSync(folder.fd);
-    }
+    return withDescriptor(folder.fd, () => use(folder));
   }
 }

@@ -4,8 +4,7 @@ import path from "node:path";
 import { encode } from "../../support/bytes.ts";
 import { changeMode, openWithoutSymlinks, readLink, withEntry } from "../../support/confined.ts";
 import { tolerating, UNREACHABLE } from "../../support/errors.ts";
-import type { Stats } from "../../support/file-identity.ts";
-import { identityOf, lastingIdentity } from "../../support/file-identity.ts";
+import { identityOf, lastingIdentity, type Stats } from "../../support/file-identity.ts";
 
 const COMPARED_AT_ONCE = 1 << 20;
 

@@ -39,8 +39,7 @@ const CHANGED_MEANWHILE = new VibeboxError(
   "Try again, to see them as they are now.",
 );
 
-const hasRepository = ({ files }: Pick<Diff, "files">): boolean =>
-  files.some(({ path }) => /(^|\/)\.git\/$/.test(path));
+type Prepared = Omit<PreparedAccept, "hasRepository">;
 
 function requireAllFound(paths: string[], found: string[]): void {
   const missing = paths.find((top) => top && !found.some((one) => isAtOrUnder(top, one) || isAtOrUnder(one, top)));
@@ -67,7 +66,7 @@ async function mergeHeld(
   return { stored, steps, conflicts };
 }
 
-async function prepareFromOverlay(project: ProjectContext, paths: string[]): Promise<PreparedAccept> {
+async function prepareFromOverlay(project: ProjectContext, paths: string[]): Promise<Prepared> {
   const { directory, notify } = project;
   const id = ensureSession(project);
   const held = heldChanges(id, directory, paths);
@@ -107,7 +106,6 @@ async function prepareFromOverlay(project: ProjectContext, paths: string[]): Pro
   return {
     ...finishDiff(notify, view, []),
     conflicts,
-    hasRepository: hasRepository(view),
     async run(onWrite = () => {}) {
       const notWritten = steps.length ? await History.use(id, notify, (history) => write(history, onWrite)) : [];
       const left = [...conflicts, ...notWritten.map(({ path }) => path)];
@@ -129,7 +127,7 @@ async function prepareFromCopy(
   project: ProjectContext,
   { projectId, id }: CopyPlace,
   paths: string[],
-): Promise<PreparedAccept> {
+): Promise<Prepared> {
   const [owner, target] = [ownerOf(new Copy(projectId, id)), { ...project, copy: undefined }];
   if (!owner.isOngoing && !owner.isFinished())
     throw new VibeboxError("busy", `${owner.copy.title} has not finished`, "Wait for it, or cancel it.");
@@ -138,7 +136,6 @@ async function prepareFromCopy(
   return {
     ...finishDiff(project.notify, view, []),
     conflicts,
-    hasRepository: hasRepository(view),
     async run(onWrite = () => {}) {
       const check = (now: Merge["steps"]): void => {
         if (JSON.stringify(now) !== JSON.stringify(steps)) throw CHANGED_MEANWHILE;
@@ -150,9 +147,12 @@ async function prepareFromCopy(
 }
 
 /** Changes nothing. No lock is held between this and `run`. */
-export function prepareAccept(project: ProjectContext, options: AcceptOptions = {}): Promise<PreparedAccept> {
+export async function prepareAccept(project: ProjectContext, options: AcceptOptions = {}): Promise<PreparedAccept> {
   const paths = pathsInProject(project, options.paths);
-  return project.copy ? prepareFromCopy(project, project.copy, paths) : prepareFromOverlay(project, paths);
+  const prepared = await (project.copy
+    ? prepareFromCopy(project, project.copy, paths)
+    : prepareFromOverlay(project, paths));
+  return { ...prepared, hasRepository: prepared.files.some(({ path }) => /(^|\/)\.git\/$/.test(path)) };
 }
 
 export const accept = async (project: ProjectContext, options?: AcceptOptions): Promise<AcceptResult> =>

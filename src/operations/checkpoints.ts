@@ -3,7 +3,6 @@
 import path from "node:path";
 import { unrecoverablePaths } from "../checkpoints/comparison.ts";
 import { createCheckpoint } from "../checkpoints/create.ts";
-import { heldBetween } from "../checkpoints/held-records.ts";
 import { History } from "../checkpoints/history.ts";
 import { readIndex } from "../checkpoints/index-file.ts";
 import { readJournal } from "../checkpoints/journal.ts";
@@ -23,10 +22,8 @@ import { unlessUnreachable, VibeboxError } from "../support/errors.ts";
 import { realPath } from "../support/files.ts";
 import { quote, truncateList } from "../support/text.ts";
 import { describe, diffView, finishDiff } from "../tree/diff.ts";
-import { overlayOf } from "../tree/instance-overlay.ts";
-import { storeHeld } from "../tree/overlay-differences.ts";
 import { tryLstat } from "../tree/scan.ts";
-import { heldChanges, heldView, isChosen, newestOf, redactedChanges } from "./held.ts";
+import { heldChanges, heldDifferences, heldFilter, heldView, newestOf, redactedChanges } from "./held.ts";
 
 const MAX_NAMED = 20;
 
@@ -149,12 +146,9 @@ export async function diff(
       ...unrecoverablePaths(comparison).map((relative) => ({ path: relative, status: "deleted" as const })),
     ];
     const { files, patch } = finishDiff(notify, view, uncompared);
-    const shownHeld =
-      checkpoint && to
-        ? (heldBetween(id, checkpoint, to)?.changes ?? []).filter(
-            (one) => isChosen(query.paths, one) && !policy.isHidden(one.path),
-          )
-        : (await storeHeld(history.store, overlayOf(id), directory, held)).shown;
+    const differences = await heldDifferences(history, directory, { checkpoint, to }, held);
+    // Without `to`, `held` has been chosen already.
+    const shownHeld = to ? differences.filter(heldFilter(query.paths, policy)) : differences;
     const ofHeld = finishDiff(notify, await heldView(history.store, shownHeld, !statOnly), []);
     return {
       checkpoint: checkpoint ? publicCheckpoint(checkpoint) : null,

@@ -1,5 +1,8 @@
 // The held changes of a sandbox, for `diff`, `undo`, `accept` and `reset`.
 
+import { heldBetween } from "../checkpoints/held-records.ts";
+import type { History } from "../checkpoints/history.ts";
+import type { Match } from "../checkpoints/search.ts";
 import type { PathPolicy } from "../policy/paths.ts";
 import { whetherRunningOrNot } from "../supervisor/instance-work.ts";
 import type { FileChange } from "../support/api.ts";
@@ -8,6 +11,7 @@ import type { Notify } from "../support/text.ts";
 import { type DiffView, describe, diffView } from "../tree/diff.ts";
 import { overlayOf } from "../tree/instance-overlay.ts";
 import type { Drop } from "../tree/overlay.ts";
+import { storeHeld } from "../tree/overlay-differences.ts";
 import {
   changedMsOf,
   heldEntriesOf,
@@ -20,8 +24,14 @@ import { byPath, type Difference } from "../tree/snapshot.ts";
 import type { ObjectStore } from "../tree/store.ts";
 
 /** Naming anything in a repository chooses all of it. */
-export const isChosen = (paths: readonly string[], { path }: { path: string }): boolean =>
+const isChosen = (paths: readonly string[], path: string): boolean =>
   !paths.length || paths.some((top) => isAtOrUnder(top, path) || (isRepositoryFolder(path) && isAtOrUnder(path, top)));
+
+/** Tests whether a held change is among those that the caller asked for, and may see. */
+export const heldFilter =
+  (paths: readonly string[], policy?: PathPolicy) =>
+  ({ path }: { path: string }): boolean =>
+    isChosen(paths, path) && !policy?.isHidden(path);
 
 /** Without `paths`, all of them. */
 export function heldChanges(
@@ -30,9 +40,7 @@ export function heldChanges(
   paths: readonly string[] = [],
   policy?: PathPolicy,
 ): OverlayEntry[] {
-  return heldEntriesOf(overlayOf(id), directory).filter(
-    (entry) => isChosen(paths, entry) && !policy?.isHidden(entry.path),
-  );
+  return heldEntriesOf(overlayOf(id), directory).filter(heldFilter(paths, policy));
 }
 
 export const redactedChanges = (id: string): OverlayEntry[] => redactedEntriesOf(overlayOf(id));
@@ -46,6 +54,17 @@ export const statusOf = ({ own, cover }: OverlayEntry): FileChange["status"] =>
 
 export const nameOf = ({ path, own, cover }: OverlayEntry): string =>
   (own ?? cover)?.stats.isDirectory() ? `${path}/` : path;
+
+/** Between two checkpoints, the held changes of that time. Otherwise those of `entries`, as they are now. */
+export async function heldDifferences(
+  { id, store }: History,
+  directory: string,
+  { checkpoint, to }: Pick<Match, "checkpoint" | "to">,
+  entries: OverlayEntry[],
+): Promise<Difference[]> {
+  if (checkpoint && to) return heldBetween(id, checkpoint, to)?.changes ?? [];
+  return (await storeHeld(store, overlayOf(id), directory, entries)).shown;
+}
 
 /** `others` are the repositories, and the files whose contents the store does not have. */
 export function splitHeld(changes: readonly Difference[]): { stored: Difference[]; others: FileChange[] } {

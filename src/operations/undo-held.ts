@@ -4,14 +4,15 @@ import type { UndoPreview } from "../checkpoints/undo.ts";
 import type { PathPolicy } from "../policy/paths.ts";
 import type { FileChange, UndoResult } from "../support/api.ts";
 import { isAtOrUnder, parentsOf } from "../support/paths.ts";
-import { overlayOf } from "../tree/instance-overlay.ts";
-import { isPrivateCover } from "../tree/overlay.ts";
+import { type Drop, isPrivateCover } from "../tree/overlay.ts";
 import { changedMsOf, type OverlayEntry } from "../tree/overlay-entries.ts";
 import { type Difference, isFolder } from "../tree/snapshot.ts";
-import { heldChanges, isChosen, nameOf, redactedChanges, statusOf } from "./held.ts";
+import { heldChanges, heldFilter, nameOf, redactedChanges, stampsOf, statusOf } from "./held.ts";
 
 export interface Drops {
   dropped: OverlayEntry[];
+  /** As those entries were when they were chosen. One that changes afterwards is not dropped. */
+  stamps: Drop[];
   notDropped: UndoResult["notRestored"];
   /** The undo was meant to take back some of `notDropped`. */
   isIncomplete: boolean;
@@ -28,10 +29,12 @@ export function droppable(id: string, directory: string, paths: string[], policy
 }
 
 /** A held change from before `sinceMs` is a part of the state to go back to. */
-export function dropsSince(entries: OverlayEntry[], sinceMs: number): Drops {
+export function dropsSince(id: string, entries: OverlayEntry[], sinceMs: number): Drops {
   const older = entries.filter((entry) => changedMsOf(entry) < sinceMs && !isPrivateCover(entry.cover));
+  const dropped = entries.filter((entry) => changedMsOf(entry) >= sinceMs);
   return {
-    dropped: entries.filter((entry) => changedMsOf(entry) >= sinceMs),
+    dropped,
+    stamps: stampsOf(id, dropped),
     notDropped: leaving(older, "it is held from before the checkpoint"),
     isIncomplete: false,
   };
@@ -45,16 +48,17 @@ export function dropsBetween(
   policy: PathPolicy,
 ): Drops {
   const between = checkpoint && to && heldBetween(id, checkpoint, to);
-  if (!between) return { dropped: [], notDropped: [], isIncomplete: false };
-  const [overlay, changed] = [overlayOf(id), new Set(between.paths)];
+  if (!between) return { dropped: [], stamps: [], notDropped: [], isIncomplete: false };
+  const changed = new Set(between.paths);
   const entries = heldChanges(id, directory, paths, policy).filter(({ path }) => changed.has(path));
-  const dropped = new Set(entries.filter(({ path }) => between.whollyNew.get(path) === overlay.stamp(path)));
+  const stamps = stampsOf(id, entries).filter(([path, stamp]) => between.whollyNew.get(path) === stamp);
+  const going = new Set(stamps.map(([path]) => path));
   const accepted = acceptedSince(id, to);
   const naming = (named: string[], reason: string): Drops["notDropped"] =>
-    named.filter((path) => isChosen(paths, { path }) && !policy.isHidden(path)).map((path) => ({ path, reason }));
+    named.map((path) => ({ path, reason })).filter(heldFilter(paths, policy));
   const notDropped = [
     ...leaving(
-      entries.filter((entry) => !dropped.has(entry)),
+      entries.filter(({ path }) => !going.has(path)),
       "its held change may have earlier or later work too",
     ),
     ...naming(between.gone, "the sandbox took back an earlier held change there, which undo cannot make again"),
@@ -63,7 +67,12 @@ export function dropsBetween(
       "you have accepted that change since, so it is yours",
     ),
   ];
-  return { dropped: [...dropped], notDropped, isIncomplete: notDropped.length > 0 };
+  return {
+    dropped: entries.filter(({ path }) => going.has(path)),
+    stamps,
+    notDropped,
+    isIncomplete: notDropped.length > 0,
+  };
 }
 
 /** The guest sees a held change only while the host has its folder, so that folder is not deleted. */

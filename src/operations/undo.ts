@@ -39,7 +39,7 @@ import { describe } from "../tree/diff.ts";
 import { overlayOf } from "../tree/instance-overlay.ts";
 import { DROPPED_DAYS } from "../tree/overlay.ts";
 import { queryOf, withAuthors } from "./checkpoints.ts";
-import { dropHeld, newestOf, stampsOf } from "./held.ts";
+import { dropHeld, newestOf } from "./held.ts";
 import { describeDrop, droppable, dropsBetween, dropsSince, sparingHeld } from "./undo-held.ts";
 
 export interface PreparedUndo extends Omit<UndoResult, "safety"> {
@@ -119,11 +119,10 @@ export async function prepareUndo(
   );
   const drops = planned.to
     ? dropsBetween(id, directory, planned, policy)
-    : dropsSince(inOverlay, planned.checkpoint && !isByPath ? Date.parse(planned.checkpoint.time) : 0);
-  const { dropped, notDropped } = drops;
+    : dropsSince(id, inOverlay, planned.checkpoint && !isByPath ? Date.parse(planned.checkpoint.time) : 0);
+  const { dropped, stamps, notDropped } = drops;
   const preview = { ...planned, steps: sparingHeld(id, directory, planned.steps, dropped) };
   const { steps, locked, machine } = preview;
-  const stamps = stampsOf(id, dropped);
   const notRestored = [...preview.notRestored, ...notDropped];
   const stepPaths = new Set(steps.map((step) => step.path));
   const restored = new Set(steps.map(({ to }) => keyOf(to)));

@@ -1,6 +1,5 @@
 // Lists the changes that the review page shows, and reads one file's at a time. No agent's turn waits for any of this.
 
-import { heldBetween } from "../../checkpoints/held-records.ts";
 import { readIndex } from "../../checkpoints/index-file.ts";
 import { storeForPatch } from "../../checkpoints/kept/patch.ts";
 import { KeptVersions } from "../../checkpoints/kept/snapshots.ts";
@@ -22,13 +21,11 @@ import { VibeboxError } from "../../support/errors.ts";
 import { selfAndParents } from "../../support/paths.ts";
 import type { ChangedFile, Changes, Patch, Range } from "../../support/review-api.ts";
 import { areRenamesSlowToFind, describe, findRenames } from "../../tree/diff.ts";
-import { overlayOf } from "../../tree/instance-overlay.ts";
-import { storeHeld } from "../../tree/overlay-differences.ts";
 import { changedMsOf } from "../../tree/overlay-entries.ts";
 import { type Difference, gitMode } from "../../tree/snapshot.ts";
 import { blobId, type ObjectStore } from "../../tree/store.ts";
 import { queryOf, withAuthors } from "../checkpoints.ts";
-import { heldChanges, newestOf, splitHeld } from "../held.ts";
+import { heldChanges, heldDifferences, newestOf, splitHeld } from "../held.ts";
 
 const MAX_SHOWN_BYTES = 20e6;
 const EMPTY = blobId(Buffer.alloc(0));
@@ -151,11 +148,8 @@ export class Viewer {
     const held = allHeld.filter((entry) => !to && (!turn || changedMsOf(entry) >= Date.parse(turn.time)));
     return this.viewOf(project, range).use(project.notify, to ? [] : ["project"], async (history) => {
       const { store } = history;
-      const {
-        checkpoint,
-        to: end,
-        comparison,
-      } = await findCheckpoint(history, { ...query, heldMs: newestOf(held), wholeRun: true });
+      const match = await findCheckpoint(history, { ...query, heldMs: newestOf(held), wholeRun: true });
+      const { checkpoint, comparison } = match;
       const { changes, nowExcluded, excludedChanges, unkept, authors } = comparison;
       const kept = changes.some(({ isKept }) => isKept) ? new KeptVersions(id, directory, 0) : undefined;
       const { shown, others } = await storeForPatch(store, kept, changes);
@@ -167,9 +161,7 @@ export class Viewer {
       const files = withAuthors([...(await filesOf(store, shown, lacksRenames)), ...rest], authors);
       const ofHeld = await heldFilesOf(
         store,
-        checkpoint && end
-          ? (heldBetween(id, checkpoint, end)?.changes ?? [])
-          : (await storeHeld(store, overlayOf(id), directory, held)).shown,
+        await heldDifferences(history, directory, match, held),
         new Set(allHeld.map(({ path }) => path)),
       );
       return {
